@@ -1,0 +1,85 @@
+"""Smooth (C^r) finite elements on the Alfeld split, for FEniCSx."""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from .backend import missing_dolfinx
+from .reference.element import create_element
+from .reference.ufl_element import element
+
+if TYPE_CHECKING:
+    from .assembly.assemble import assemble_matrix, assemble_scalar, assemble_vector
+    from .assembly.evaluate import evaluate
+    from .assembly.forms import form
+    from .assembly.interpolate import interpolate
+    from .conditions.dirichlet import dirichletbc
+    from .conditions.points import point_support
+    from .mesh.refine import refine
+    from .mesh.split import alfeld_split
+    from .mesh.tags import transfer_meshtags
+    from .solvers.eigen import EigenProblem
+    from .solvers.linear import LinearProblem
+    from .solvers.nonlinear import NonlinearProblem
+    from .space.layout import assign, num_dofs
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "EigenProblem",
+    "LinearProblem",
+    "NonlinearProblem",
+    "alfeld_split",
+    "assemble_matrix",
+    "assemble_scalar",
+    "assemble_vector",
+    "assign",
+    "create_element",
+    "dirichletbc",
+    "element",
+    "evaluate",
+    "form",
+    "interpolate",
+    "num_dofs",
+    "point_support",
+    "refine",
+    "transfer_meshtags",
+]
+
+# These load on first use, so that the generator needs neither DOLFINx nor MPI.
+_MODULES = {
+    "EigenProblem": "solvers.eigen",
+    "LinearProblem": "solvers.linear",
+    "NonlinearProblem": "solvers.nonlinear",
+    "alfeld_split": "mesh.split",
+    "assemble_matrix": "assembly.assemble",
+    "assemble_scalar": "assembly.assemble",
+    "assemble_vector": "assembly.assemble",
+    "assign": "space.layout",
+    "dirichletbc": "conditions.dirichlet",
+    "evaluate": "assembly.evaluate",
+    "form": "assembly.forms",
+    "interpolate": "assembly.interpolate",
+    "num_dofs": "space.layout",
+    "point_support": "conditions.points",
+    "refine": "mesh.refine",
+    "transfer_meshtags": "mesh.tags",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if reason := missing_dolfinx():
+
+        def unavailable(*args: Any, **kwargs: Any) -> None:
+            raise ImportError(f"basix_alfeld.{name} {reason}")
+
+        return unavailable
+    globals()[name] = getattr(import_module(f".{_MODULES[name]}", __name__), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""Integrals, point values and interpolants of UFL expressions."""

@@ -1,0 +1,65 @@
+"""The public assemblers."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import ufl
+from petsc4py import PETSc
+
+from .forms import Form, form
+
+_KINDS = "a functional", "a linear form", "a bilinear form"
+
+
+def checked_form(a: ufl.Form | Form, rank: int, name: str, options: Any = None) -> Form:
+    """`form(a)`, if it has this many arguments and its mesh has not moved. Collective."""
+    compiled = form(a, form_compiler_options=options)
+    if compiled.rank != rank:
+        raise ValueError(
+            f"{name} must be {_KINDS[rank]}, with {rank} test and trial function(s), "
+            f"but it is {_KINDS[compiled.rank]}."
+        )
+    compiled.macro.check_unmoved()
+    return compiled
+
+
+def assemble_scalar(M: ufl.Form | Form) -> float:
+    """The value of a functional, summed over the ranks. Collective."""
+    return checked_form(M, 0, "The form of assemble_scalar").scalar()
+
+
+def assemble_vector(
+    L: ufl.Form | Form | PETSc.Vec, refill: ufl.Form | Form | None = None
+) -> PETSc.Vec:
+    """A linear form's assembled vector in the smooth DOFs. Collective.
+
+    `assemble_vector(b, L)` replaces the values of `b`.
+    """
+    compiled = checked_form(L if refill is None else refill, 1, "The form of assemble_vector")
+    (layout,) = compiled.layouts
+    b = layout.create_vector() if refill is None else L
+    _check_size((b.getSize(),), compiled)
+    b.array[:] = compiled.vector()
+    return b
+
+
+def assemble_matrix(
+    a: ufl.Form | Form | PETSc.Mat, refill: ufl.Form | Form | None = None
+) -> PETSc.Mat:
+    """A bilinear form's assembled matrix in the smooth DOFs, without boundary conditions. Collective.
+
+    `assemble_matrix(A, a)` replaces the values of `A`. That is fastest if `A` came from this form.
+    """
+    compiled = checked_form(a if refill is None else refill, 2, "The form of assemble_matrix")
+    if refill is None:
+        return compiled.matrix()
+    _check_size(a.getSize(), compiled)
+    return compiled.matrix(a)
+
+
+def _check_size(size: tuple[int, ...], compiled: Form) -> None:
+    if size != (needed := tuple(layout.size_global for layout in compiled.layouts)):
+        raise ValueError(
+            f"The form has size {needed}, so it cannot refill a tensor of size {size}."
+        )

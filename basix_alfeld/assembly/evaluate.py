@@ -1,0 +1,115 @@
+"""Expressions and loads at physical points."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+from mpi4py import MPI
+from numpy.typing import ArrayLike, NDArray
+from ufl.corealg.traversal import traverse_unique_terminals
+
+from ..mesh.locate import locate
+from ..mesh.macro import MacroMesh, macro_mesh
+from ..mesh.parallel import together
+from ..space.layout import Layout
+from ..space.points import scattered_sites
+from ..symbolic.lowering import Lowering
+from ..symbolic.program import Program
+from .regions import Region
+from .vectors import VectorIntegrand
+
+
+def evaluate(expression: Any, points: ArrayLike) -> NDArray:
+    """Evaluate a function, or any UFL expression, at physical points. Collective.
+
+    Where the expression jumps between cells, it is taken from one of them.
+
+    Args:
+        expression: On a split mesh.
+        points: Shape (point, coordinate), the same on every rank.
+
+    Returns:
+        Shape (point, *the expression's shape), on every rank.
+    """
+    macro = mesh_of(expression)
+    if macro is None:
+        raise ValueError(
+            "The expression has no mesh. Use a function or coordinate of a split mesh."
+        )
+    macro.check_unmoved()
+    lowering = Lowering(macro)
+    nodes = lowering.lower(expression)
+    located = locate(macro, points)
+    values = np.zeros((located.total, *nodes.shape))
+    with together(macro.comm):
+        program = Program(lowering, nodes.flat)
+        values[located.indices] = at_points(program, nodes, located.cells, located.barycentric)
+    macro.comm.Allreduce(MPI.IN_PLACE, values)
+    return values
+
+
+def mesh_of(expression: Any) -> MacroMesh | None:
+    """The mesh of an expression's functions and coordinates, if it has any."""
+    for terminal in traverse_unique_terminals(ufl.as_ufl(expression)):
+        if isinstance(terminal, ufl.classes.FormArgument | ufl.classes.GeometricQuantity):
+            return macro_mesh(ufl.domain.extract_unique_domain(terminal))
+    return None
+
+
+def at_points(
+    program: Program, nodes: NDArray, cells: NDArray, points: NDArray, near: NDArray | None = None
+) -> NDArray:
+    """Outputs of a program at `scattered_sites(cells, points, near)`. Shape (point, *nodes.shape)."""
+    values = np.empty((len(cells), *nodes.shape))
+    for indices, site in scattered_sites(cells, points, near):
+        values[indices] = np.moveaxis(program.stacked(nodes, site)[..., 0, 0, :], -1, 0)
+    return values
+
+
+class PointLoads:
+    """The sum of inner(magnitude, v(point)) over a list of loads. Calls are collective."""
+
+    def __init__(self, layout: Layout, loads: Sequence[tuple[ArrayLike, Any]]):
+        self.layout, v = layout, ufl.TestFunction(layout.space)
+        if not all(isinstance(load, Sequence) and len(load) == 2 for load in loads):
+            raise TypeError("point_loads must be a list of pairs, such as [((0.5, 0.5), 1.0)].")
+        lowering = Lowering(layout.macro, [v])
+        lowering.sources[0].fields[:] = layout.fields
+        located = locate(layout.macro, [np.atleast_1d(point) for point, _ in loads])
+        self._parts = []
+        for i, (_, magnitude) in enumerate(loads):
+            magnitude = as_expression(magnitude, v.ufl_shape, "A point load's magnitude")
+            integrand = VectorIntegrand(lowering, int(lowering.lower(ufl.inner(magnitude, v))))
+            mine = located.indices == i
+            for _, site in scattered_sites(located.cells[mine], located.barycentric[mine]):
+                self._parts.append((integrand, Region((site,), np.ones(1), np.ones(1))))
+
+    def vector(self) -> NDArray:
+        """The owned entries."""
+        local = [basis.zeros() for basis in self.layout.bases]
+        with together(self.layout.comm):
+            for integrand, region in self._parts:
+                integrand.add(region, local)
+        return self.layout.accumulate(local)
+
+
+def as_expression(value: Any, shape: tuple[int, ...], name: str) -> Any:
+    """A number, an array or a UFL expression, as UFL of this shape. Plain 0 fits any shape."""
+    if not isinstance(value, ufl.classes.Expr):
+        value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+        if value == 0:
+            return ufl.zero(shape)
+        try:
+            value = ufl.as_tensor(value) if isinstance(value, list | tuple) else ufl.as_ufl(value)
+        except ValueError as error:
+            raise TypeError(
+                f"{name} must be a number, an array or a UFL expression, not {value!r}."
+            ) from error
+    if value.ufl_shape != shape:
+        raise ValueError(
+            f"{name} has shape {value.ufl_shape}, but the space's values have shape {shape}."
+        )
+    return value

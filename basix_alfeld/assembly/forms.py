@@ -1,0 +1,247 @@
+"""A UFL form, analysed once and assembled many times."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from ..mesh.internals import form_cache
+from ..mesh.macro import macro_mesh
+from ..mesh.parallel import together
+from ..space.layout import Layout, LocalVector
+from ..symbolic.analysis import estimate_degree, factorise
+from ..symbolic.graph import Jet
+from ..symbolic.lowering import Lowering
+from ..symbolic.program import MISPLACED_RESTRICTION, Known, Program
+from .matrices import MatrixIntegrand
+from .pattern import Pattern
+from .regions import Region, entity_dimension, integration_entities, quadrature, regions
+from .vectors import VectorIntegrand, integrate
+
+# A function, and the DOFs to use in place of its array.
+Unknown = tuple[fem.Function, list[LocalVector]]
+
+
+def form(a: ufl.Form | Form, *, form_compiler_options: Mapping[str, Any] | None = None) -> Form:
+    """Prepare a UFL form for this package's assemblers and solvers. Collective.
+
+    Args:
+        a: A functional, or a linear or bilinear form, on a split mesh.
+        form_compiler_options: `quadrature_degree` and `quadrature_rule` apply to the integrals
+            that do not set their own. FFCx's other options have no effect.
+    """
+    if isinstance(a, Form):
+        return a
+    if isinstance(a, fem.Form):
+        raise TypeError("This form came from dolfinx.fem.form. Pass the UFL form itself.")
+    if not isinstance(a, ufl.Form):
+        raise TypeError(
+            f"Expected one UFL form, not a {type(a).__name__}. For several fields use "
+            "basix.ufl.mixed_element; lists of blocks are not supported."
+        )
+    if form_compiler_options:
+        return Form(a, form_compiler_options)
+    if __name__ not in form_cache(a):
+        form_cache(a)[__name__] = Form(a, {})
+    return form_cache(a)[__name__]
+
+
+class _Integral:
+    """The integrals of a form that have one measure."""
+
+    def __init__(self, lowering: Lowering, integrals: list[Any], options: Mapping[str, Any]):
+        self.lowering, graph = lowering, lowering.graph
+        self.root = graph.add(*(int(lowering.lower(i.integrand())) for i in integrals))
+        self.entities = integration_entities(lowering.macro, integrals[0])
+        leaves = [graph.nodes[i].data for i in graph.reachable([self.root]) if graph.varies[i]]
+        leaves = [leaf for leaf in leaves if leaf is not None]
+        self._check_restrictions(leaves)
+
+        metadata = {**options, **integrals[0].metadata()}
+        elements = [self._field(leaf).element for leaf in leaves if isinstance(leaf, Jet)]
+        degree, is_polynomial = estimate_degree(graph, self.root)
+        if not is_polynomial:  # the estimate for nested functions grows without bound
+            degree = min(
+                degree, 24 + 2 * max((e.embedded_superdegree for e in elements), default=0)
+            )
+        if metadata.get("quadrature_degree", -1) >= 0:
+            degree = metadata["quadrature_degree"]
+        dim = entity_dimension(integrals[0].integral_type(), lowering.macro.tdim)
+        own_rules = [
+            e.custom_quadrature()
+            for e in elements
+            if e.is_quadrature and dim == e.cell.topological_dimension
+        ]
+        self._quadrature = own_rules[0] if own_rules else quadrature(dim, degree, metadata)
+        self._regions: dict[bool, list[Region]] = {}
+
+    def regions(self, whole_cells: bool = True) -> list[Region]:
+        if whole_cells not in self._regions:
+            macro = self.lowering.macro
+            self._regions[whole_cells] = regions(
+                macro, self.entities, *self._quadrature, whole_cells
+            )
+        return self._regions[whole_cells]
+
+    def _field(self, jet: Jet) -> Any:
+        return self.lowering.sources[jet.source].fields[jet.field]
+
+    def _check_restrictions(self, leaves: list[Any]) -> None:
+        if self.entities.shape[1] == 1:
+            if any(leaf.side is not None for leaf in leaves):
+                raise ValueError(MISPLACED_RESTRICTION)
+        elif not all(leaf.side is not None or self._is_continuous(leaf) for leaf in leaves):
+            raise ValueError(
+                "A dS integral has a quantity that differs between the two sides of a facet. "
+                "Restrict it, as in u('+'), avg(u) or jump(u)."
+            )
+
+    def _is_continuous(self, leaf: Any) -> bool:
+        if not isinstance(leaf, Jet):
+            return leaf.name == "SpatialCoordinate"
+        field = self._field(leaf)
+        if field.is_smooth:
+            return sum(leaf.derivative) <= field.element.reference.smoothness
+        return field.element.is_real or (field.element in ufl.H1 and not any(leaf.derivative))
+
+
+class Form:
+    """Make one with `form`. Every method is collective.
+
+    Attributes:
+        rank: The number of arguments.
+        function_spaces: Those of the test and trial functions.
+    """
+
+    def __init__(self, a: ufl.Form, options: Mapping[str, Any]):
+        if a.empty():
+            raise ValueError(
+                "The form is empty. For a zero load, use a fem.Constant with the value 0."
+            )
+        arguments = a.arguments()
+        if len(arguments) > 2 or any(v.part() is not None for v in arguments):
+            raise NotImplementedError(
+                "Forms on a ufl.MixedFunctionSpace, or with more than two arguments, are not "
+                "supported. For several fields use basix.ufl.mixed_element."
+            )
+        self.macro = macro_mesh(a.integrals()[0].ufl_domain())
+        self.rank = len(arguments)
+        self.function_spaces = [v.ufl_function_space() for v in arguments]
+        self.lowering = Lowering(self.macro, arguments)
+        sources = self.lowering.sources
+        self.layouts = [Layout(V, sources[i].fields) for i, V in enumerate(self.function_spaces)]
+        self._check_periodic()
+
+        by_measure = defaultdict(list)
+        for integral in a.integrals():
+            self.lowering.check_mesh(integral.ufl_domain())
+            metadata = [
+                (k, np.asarray(v).tobytes()) for k, v in sorted(integral.metadata().items())
+            ]
+            tags = (
+                None if integral.subdomain_id() == "everywhere" else id(integral.subdomain_data())
+            )
+            by_measure[integral.integral_type(), integral.subdomain_id(), tags, *metadata].append(
+                integral
+            )
+        self._integrals = [
+            _Integral(self.lowering, group, options) for group in by_measure.values()
+        ]
+
+    def _check_periodic(self) -> None:
+        for field in (field for layout in self.layouts for field in layout.fields):
+            element = field.element
+            shared = not element.is_real and np.any(np.concatenate(element.num_entity_dofs[:-1]))
+            if len(self.macro.periods) and shared and not field.is_smooth:
+                raise NotImplementedError(
+                    f"On a periodic mesh only smooth spaces are periodic, so {element} would give a "
+                    "wrong answer. Use basix_alfeld.element or a discontinuous element for that field."
+                )
+
+    def state(self) -> list[NDArray]:
+        """The arrays of the functions and constants on which the form depends."""
+        functions = [source.terminal.x.array for source in self.lowering.sources[self.rank :]]
+        return functions + [constant.value for constant in self.lowering.constants]
+
+    def _known(self, unknown: Unknown | None) -> Known:
+        sources = enumerate(self.lowering.sources)
+        return {i: unknown[1] for i, source in sources if unknown and source.terminal is unknown[0]}
+
+    def scalar(self) -> float:
+        with together(self.macro.comm):
+            total = sum(
+                integrate(Program(self.lowering, [i.root]), i.regions()) for i in self._integrals
+            )
+        return float(self.macro.comm.allreduce(total))
+
+    @cached_property
+    def _vector_integrands(self) -> list[VectorIntegrand]:
+        return [VectorIntegrand(self.lowering, integral.root) for integral in self._integrals]
+
+    def vector(self, unknown: Unknown | None = None, trial: NDArray | None = None) -> NDArray:
+        """The owned entries of a linear form, or of a bilinear form's action, without a matrix.
+
+        Args:
+            unknown: See `Unknown`.
+            trial: The owned DOFs of the function on which a bilinear form acts.
+        """
+        known = self._known(unknown)
+        if trial is not None:
+            known[1] = self.layouts[1].localise(trial)
+        local = [basis.zeros() for basis in self.layouts[0].bases]
+        with together(self.macro.comm):
+            for integrand, integral in zip(self._vector_integrands, self._integrals, strict=True):
+                for region in integral.regions():
+                    integrand.add(region, local, known)
+        return self.layouts[0].accumulate(local)
+
+    @cached_property
+    def _matrix_parts(self) -> list[tuple[MatrixIntegrand, Region]]:
+        parts = []
+        for integral in self._integrals:
+            by_kind: dict[bool, dict] = defaultdict(dict)
+            for jets, node in factorise(self.lowering.graph, integral.root, [0, 1]).items():
+                # An ordinary element has its own DOFs on each subcell.
+                smooth = all(self.layouts[j.source].fields[j.field].is_smooth for j in jets)
+                by_kind[smooth][jets] = node
+            for smooth, terms in by_kind.items():
+                integrand = MatrixIntegrand(self.lowering, terms)
+                parts += [(integrand, region) for region in integral.regions(whole_cells=smooth)]
+        return parts
+
+    @cached_property
+    def pattern(self) -> Pattern:
+        rows, columns = self.layouts
+        couplings = [
+            c for part, region in self._matrix_parts for c in part.couplings(region, self.layouts)
+        ]
+        return Pattern(rows, columns, couplings)
+
+    def matrix(self, A: PETSc.Mat | None = None, unknown: Unknown | None = None) -> PETSc.Mat:
+        """Assemble into a new matrix, or replace the values of `A`. `unknown` is as for `vector`."""
+        pattern = self.pattern
+        if A is None:
+            A, values = pattern.create_matrix()
+        elif (values := pattern.cleared_values(A)) is None:
+            fresh = self.matrix(None, unknown)
+            A.zeroEntries()
+            A.assemble()
+            A.axpy(1, fresh, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
+            fresh.destroy()
+            return A
+        known = self._known(unknown)
+        pairs = iter(pattern.pairs)
+        with together(self.macro.comm):
+            for integrand, region in self._matrix_parts:
+                block_pairs = [next(pairs) for _ in integrand.blocks]
+                integrand.add(region, block_pairs, pattern.places, values, known)
+        pattern.finish(A, values)
+        return A

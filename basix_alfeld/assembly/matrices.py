@@ -1,0 +1,163 @@
+"""Cell matrices in the reference basis.
+
+An integrand is a sum of terms c D^a v D^b u. The chain rule turns the terms with one pair of
+derivative orders into a small matrix G of coefficients of reference derivatives. Where c is
+constant, G contracts with integrals that are the same for all cells. Elsewhere there is a G at
+each quadrature point.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..reference.polynomials import position
+from ..space import kernel
+from ..space.basis import Basis
+from ..space.layout import Layout
+from ..symbolic.analysis import Terms, separate
+from ..symbolic.graph import ONE
+from ..symbolic.lowering import Lowering
+from ..symbolic.program import Known, Program
+from .pattern import Nodes
+from .regions import Region
+
+
+class Slot(NamedTuple):
+    """The jets of a test or trial function that one table serves."""
+
+    field: int
+    side: int
+    component: int
+    order: int
+
+
+class Group(NamedTuple):
+    """The terms of a pair of slots: (test derivative, trial derivative, constant) by varying factor."""
+
+    test: Slot
+    trial: Slot
+    terms: dict[int, list[tuple[int, int, int]]]
+
+    @property
+    def is_constant(self) -> bool:
+        return list(self.terms) == [ONE]
+
+
+class MatrixIntegrand:
+    """Terms, sorted into blocks that each couple one test field and side to one trial field and side."""
+
+    def __init__(self, lowering: Lowering, terms: Terms):
+        self.macro = lowering.macro
+        self.fields = [source.fields for source in lowering.sources[:2]]
+        parts = separate(lowering.graph, terms.values())
+        groups: dict[tuple[Slot, ...], dict] = defaultdict(lambda: defaultdict(list))
+        for jets, node in terms.items():
+            slots = tuple(Slot(j.field, j.side or 0, j.component, sum(j.derivative)) for j in jets)
+            constant, varying = parts[node]
+            groups[slots][varying].append((*(position(j.derivative) for j in jets), constant))
+        self.blocks: dict[tuple, list[Group]] = defaultdict(list)
+        for (test, trial), grouped in groups.items():
+            self.blocks[test[:2], trial[:2]].append(Group(test, trial, grouped))
+        self.program = Program(lowering, (n for node in terms.values() for n in parts[node]))
+        self._integrals: dict[Any, NDArray] = {}
+
+    def couplings(self, region: Region, layouts: list[Layout]) -> Iterator[tuple[Nodes, Nodes]]:
+        """The nodes that each block couples."""
+
+        def nodes(layout: Layout, field: int, side: int) -> Nodes:
+            basis = layout.bases[field]
+            first = layout.global_indices[field][basis.nodes(region.sites[side])]
+            return Nodes(first, basis.node_sizes)
+
+        return (
+            (nodes(layouts[0], *rows), nodes(layouts[1], *columns)) for rows, columns in self.blocks
+        )
+
+    def add(
+        self,
+        region: Region,
+        pairs: list[NDArray],
+        places: NDArray,
+        target: NDArray,
+        known: Known | None,
+    ) -> None:
+        """Add the integral over a region to a matrix's values. `pairs` has an array for each block."""
+        largest = max(np.prod([b.dim for b in self._bases(gs[0])]) for gs in self.blocks.values())
+        varies = not all(group.is_constant for groups in self.blocks.values() for group in groups)
+        points = np.prod(region.sites[0].rule.shape) * varies
+        for part, batch in region.batches(int(max(largest // 8, points, 1))):
+            values = self.program(batch.sites, known)
+            for groups, block_pairs in zip(self.blocks.values(), pairs, strict=True):
+                matrices = self._cell_matrices(groups, batch, values)
+                rows, columns = (
+                    basis.matrix_side(batch.sites[slot.side], matrices, axis)
+                    for axis, (basis, slot) in enumerate(
+                        zip(self._bases(groups[0]), groups[0][:2], strict=True)
+                    )
+                )
+                kernel.add_matrices(rows, columns, matrices, block_pairs[part], places, target)
+
+    def _bases(self, group: Group) -> tuple[Basis, Basis]:
+        return self.fields[0][group.test.field].basis, self.fields[1][group.trial.field].basis
+
+    def _tables(self, group: Group, region: Region) -> list[NDArray]:
+        """The test and trial tables, each of shape (subcell, derivative, point, function)."""
+        return [
+            basis.table(region.sites[slot.side].rule, slot.order)[slot.component]
+            for basis, slot in zip(self._bases(group), group[:2], strict=True)
+        ]
+
+    def _cell_matrices(self, groups: list[Group], batch: Region, values: dict[int, Any]) -> NDArray:
+        """Shape (row, column, cell)."""
+        count = len(batch.volumes)
+        shape = *(basis.dim for basis in self._bases(groups[0])), count
+        if constant := [group for group in groups if group.is_constant]:
+            geometry = [self._geometry(g, ONE, batch, values).reshape(-1, count) for g in constant]
+            matrices = (
+                self._reference_integrals(constant, batch) @ np.concatenate(geometry)
+            ).reshape(shape)
+        else:
+            matrices = np.zeros(shape)
+        for group in groups:
+            if not group.is_constant:
+                self._add_by_quadrature(group, batch, values, matrices)
+        return matrices
+
+    def _geometry(
+        self, group: Group, varying: int, batch: Region, values: dict[int, Any]
+    ) -> NDArray:
+        """G over the varying factor, shape (test derivative, trial derivative, cell)."""
+        a, b, constants = map(list, zip(*group.terms[varying], strict=True))
+        left, right = (batch.sites[s.side].take(self.macro.chain_rule(s.order)) for s in group[:2])
+        factors = (
+            np.array([values[c] for c in constants], dtype=float)[:, None, None] * batch.volumes
+        )
+        return np.einsum("tpc,trc->prc", left[a] * factors, right[b])
+
+    def _reference_integrals(self, groups: list[Group], region: Region) -> NDArray:
+        """Shape (row * column, every group's test derivative * trial derivative)."""
+        key = groups[0][:2], tuple(site.rule for site in region.sites)
+        if key not in self._integrals:
+            integrals = []
+            for group in groups:
+                test, trial = self._tables(group, region)
+                products = np.tensordot(test * region.weights[:, None], trial, ((0, 2), (0, 2)))
+                integrals.append(
+                    products.transpose(1, 3, 0, 2).reshape(test.shape[-1] * trial.shape[-1], -1)
+                )
+            self._integrals[key] = np.hstack(integrals)
+        return self._integrals[key]
+
+    def _add_by_quadrature(
+        self, group: Group, batch: Region, values: dict[int, Any], matrices: NDArray
+    ) -> None:
+        test, trial = self._tables(group, batch)
+        shape = *batch.sites[0].rule.shape, len(batch.volumes)
+        geometry = np.array([self._geometry(group, v, batch, values) for v in group.terms])
+        factors = np.array([np.broadcast_to(values[v], shape) for v in group.terms], dtype=float)
+        kernel.add_quadrature(test, trial, batch.weights, geometry, factors, matrices)

@@ -1,0 +1,165 @@
+"""Where a UFL measure integrates, and with which quadrature rule."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from math import factorial
+from typing import Any, NamedTuple
+
+import basix
+import numpy as np
+from dolfinx import mesh
+from numpy.typing import NDArray
+
+from ..mesh.internals import unwrap
+from ..mesh.macro import MacroMesh, cell_entities, facet_opposites
+from ..mesh.parallel import anywhere
+from ..reference.parameters import CELL_NAMES
+from ..reference.polynomials import barycentric, sub_simplices
+from ..space.points import Rule, Site, batches
+from ..symbolic.geometry import corner_offsets
+
+
+class Region(NamedTuple):
+    """Entities that lie alike in their macro cells."""
+
+    sites: tuple[Site, ...]  # two for interior facets
+    weights: NDArray  # (point,)
+    volumes: NDArray  # (cell,), over that of the reference entity
+
+    def batches(self, values_per_cell: int = 0) -> Iterator[tuple[slice, Region]]:
+        points = int(np.prod(self.sites[0].rule.shape))
+        for part in batches(len(self.volumes), values_per_cell or points):
+            sites = tuple(site.select(part) for site in self.sites)
+            yield part, Region(sites, self.weights, self.volumes[part])
+
+
+def entity_dimension(integral_type: str, tdim: int) -> int:
+    dimensions = {"cell": tdim, "exterior_facet": tdim - 1, "interior_facet": tdim - 1}
+    dim = (dimensions | {"ridge": tdim - 2, "vertex": 0}).get(integral_type, -1)
+    if dim < 0:
+        raise NotImplementedError(
+            f"Integrals of type '{integral_type}' are not supported here. Use dx, ds, dS or dP."
+        )
+    return dim
+
+
+def quadrature(dim: int, degree: int, metadata: Mapping[str, Any]) -> tuple[NDArray, NDArray]:
+    """Points and weights on the reference entity, as FFCx reads the metadata."""
+    scheme = metadata.get("quadrature_rule", "default")
+    if dim == 0:
+        return np.zeros((1, 0)), np.ones(1)
+    if scheme == "custom":
+        points, weights = metadata["quadrature_points"], metadata["quadrature_weights"]
+    elif scheme == "vertex":
+        points, weights = np.eye(dim + 1)[:, 1:], np.full(dim + 1, 1 / factorial(dim + 1))
+    else:
+        rule = basix.quadrature.string_to_type(scheme)
+        points, weights = basix.make_quadrature(basix.CellType[CELL_NAMES[dim]], degree, rule)
+    return np.asarray(points, dtype=float).reshape(-1, dim), np.asarray(weights, dtype=float)
+
+
+def integration_entities(macro: MacroMesh, integral: Any) -> NDArray:
+    """This rank's entities, shape (entity, side, 2): a split cell and a local entity. Collective."""
+    kind, tag, tags = integral.integral_type(), integral.subdomain_id(), integral.subdomain_data()
+    tdim, dim = macro.tdim, entity_dimension(kind, macro.tdim)
+    sides = 1 + (kind == "interior_facet")
+    if kind == "interior_facet":
+        _check_interior_facets(macro)
+    if tag != "everywhere" and isinstance(tags, list):  # DOLFINx's explicit integration entities
+        given = np.concatenate([np.zeros(0, int), *(np.ravel(e) for t, e in tags if t == tag)])
+        return (np.c_[given, 0 * given] if dim == tdim else given).reshape(-1, sides, 2)
+    if tag == "everywhere" and kind == "cell":
+        cells = np.arange(macro.num_owned * (tdim + 1))
+        return np.c_[cells, 0 * cells][:, None]
+    if tag == "everywhere" and kind == "exterior_facet":
+        cells, facets = np.nonzero(macro.boundary)
+        outer = sub_simplices(tdim, dim).index(tuple(range(tdim)))
+        return np.c_[(tdim + 1) * cells + facet_opposites(tdim)[facets], 0 * cells + outer][:, None]
+
+    index_map, of_cell = cell_entities(macro.split, dim)
+    topology = macro.split.topology
+    topology.create_connectivity(dim, tdim)
+    links = topology.connectivity(dim, tdim)
+    entities = np.arange(index_map.size_local)
+    if tag != "everywhere":
+        entities = np.intersect1d(entities, _tagged(macro, tags, tag, dim))
+    if kind == "exterior_facet":
+        entities = np.intersect1d(entities, mesh.exterior_facet_indices(topology))
+    entities = entities[np.diff(links.offsets)[entities] >= sides]
+    cells = links.array[links.offsets[entities, None] + np.arange(sides)]
+    return np.stack([cells, np.argmax(of_cell[cells] == entities[:, None, None], axis=2)], axis=2)
+
+
+def _tagged(macro: MacroMesh, tags: Any, tag: int, dim: int) -> NDArray:
+    if tags is None:
+        raise ValueError(
+            f"The measure has the subdomain id {tag} but no tags. Make it with "
+            "ufl.Measure(..., domain=msh, subdomain_data=tags)."
+        )
+    if unwrap(tags.topology) is not unwrap(macro.split.topology):
+        raise ValueError(
+            "The measure's tags belong to another mesh. Carry them to the split mesh with "
+            "basix_alfeld.transfer_meshtags."
+        )
+    if tags.dim != dim:
+        raise ValueError(f"This measure needs tags of dimension {dim}, not {tags.dim}.")
+    return tags.find(tag)
+
+
+def _check_interior_facets(macro: MacroMesh) -> None:
+    if len(macro.periods):
+        raise NotImplementedError(
+            "dS integrals are not supported on a periodic mesh: they would miss the facets of the "
+            "periodic sides. Write the form with dx and ds."
+        )
+    shared = len(macro.parent.topology.interprocess_facets())
+    if anywhere(macro.comm, shared and macro.num_cells == macro.num_owned):
+        raise ValueError(
+            "dS integrals need ghost cells in parallel. Create or read the mesh with "
+            "dolfinx.mesh.GhostMode.shared_facet."
+        )
+
+
+def regions(
+    macro: MacroMesh, entities: NDArray, points: NDArray, weights: NDArray, whole_cells: bool
+) -> list[Region]:
+    """Sort integration entities into regions.
+
+    Args:
+        macro: The mesh.
+        entities: As `integration_entities` gives them.
+        points: Quadrature points on the reference entity.
+        weights: Their weights.
+        whole_cells: Whether to take all subcells of a macro cell at once where possible.
+    """
+    tdim, dim = macro.tdim, points.shape[1]
+    cells, subcells = np.divmod(entities[..., 0].astype(np.int32), tdim + 1)
+    found = []
+    if dim == tdim and whole_cells:
+        complete = np.bincount(cells[:, 0]) == tdim + 1
+        site = Site(Rule(tuple(range(tdim + 1)), points), np.flatnonzero(complete).astype(np.int32))
+        found.append(
+            Region((site,), weights, macro.volumes[site.cells] * factorial(tdim) / (tdim + 1))
+        )
+        rest = ~complete[cells[:, 0]]
+        entities, cells, subcells = entities[rest], cells[rest], subcells[rest]
+
+    local_entities = sub_simplices(tdim, dim)
+    kinds = subcells * len(local_entities) + entities[..., 1]
+    keys = kinds @ (len(local_entities) * (tdim + 1)) ** np.arange(kinds.shape[1])
+    rules: dict[int, Rule] = {}
+    for kind in np.unique(kinds).tolist():
+        subcell, local = divmod(kind, len(local_entities))
+        # Both sides of a facet list its vertices in one order, so their points agree.
+        corners = np.eye(tdim + 1)[list(local_entities[local]), 1:]
+        rules[kind] = Rule((subcell,), barycentric(points) @ corners, local_entities[local])
+    for key in np.unique(keys):
+        chosen = np.flatnonzero(keys == key)
+        sites = tuple(
+            Site(rules[k], cells[chosen, side]) for side, k in enumerate(kinds[chosen[0]])
+        )
+        corners = corner_offsets(macro, sites[0])[list(sites[0].rule.entity or ()), :, 0, 0]
+        triangular = np.linalg.qr((corners[1:] - corners[0]).T, mode="r")
+        found.append(Region(sites, weights, np.abs(np.linalg.det(triangular))))
+    return [region for region in found if len(region.volumes)]

@@ -1,0 +1,30 @@
+"""Find out whether a DOLFINx that this package can use is installed."""
+
+from __future__ import annotations
+
+from importlib import import_module
+
+SUPPORTED_DOLFINX = "0.11"
+
+_REMEDY = (
+    f"Install DOLFINx {SUPPORTED_DOLFINX} with real, double-precision PETSc from conda-forge, "
+    "Debian or Docker. On Linux x86-64 with Python 3.12 or later, the extra `dolfinx` brings a "
+    "third party's build: run `pip install '.[dolfinx]'` in a clone of basix-alfeld."
+)
+
+
+def missing_dolfinx() -> str | None:
+    """What is wrong with the installed DOLFINx and how to mend it, or None."""
+    try:
+        import_module("mpi4py.MPI")  # first, so that DOLFINx binds to the same MPI
+        version = import_module("dolfinx").__version__
+        if version.split(".")[:2] != SUPPORTED_DOLFINX.split("."):
+            return (
+                f"needs DOLFINx {SUPPORTED_DOLFINX}, but version {version} is installed. {_REMEDY}"
+            )
+        scalar = import_module("petsc4py.PETSc").ScalarType.__name__
+    except (ImportError, RuntimeError) as error:  # mpi4py raises the latter without an MPI library
+        return f"needs DOLFINx, which could not be imported ({error}). {_REMEDY}"
+    if scalar != "float64":
+        return f"needs the scalar type float64, but this PETSc has {scalar}. {_REMEDY}"
+    return None

@@ -1,0 +1,1 @@
+"""The split mesh, its parent and its ancestors."""

@@ -1,0 +1,82 @@
+"""Find the cells that hold physical points."""
+
+from __future__ import annotations
+
+import zlib
+from typing import NamedTuple
+
+import numpy as np
+from dolfinx import geometry
+from mpi4py import MPI
+from numpy.typing import ArrayLike, NDArray
+
+from .macro import MacroMesh
+from .parallel import together
+
+
+class Located(NamedTuple):
+    """The points that fell to this rank. Each point falls to one rank."""
+
+    total: int
+    indices: NDArray
+    cells: NDArray  # owned macro cells
+    barycentric: NDArray  # (point, vertex)
+
+
+def locate(macro: MacroMesh, points: ArrayLike) -> Located:
+    """Locate points (point, coordinate) that all ranks give alike. Collective.
+
+    A point on the boundary is inside. A point between cells gets the same one on any partition.
+    """
+    comm, tdim = macro.comm, macro.tdim
+    with together(comm):
+        x = _as_points(points, tdim)
+    if len(set(comm.allgather(zlib.crc32(x.tobytes())))) > 1:
+        raise ValueError("The ranks gave different points. Pass the same points on every rank.")
+    tolerance = 1e-10 * macro.width + 1e-15 * np.abs(x).max(initial=0)
+
+    indices = cells = np.zeros(0, dtype=int)
+    owned = np.arange(macro.num_owned * (tdim + 1), dtype=np.int32)
+    tree = geometry.bb_tree(macro.split, tdim, padding=tolerance, entities=owned)
+    if len(owned) and len(x):
+        boxes = geometry.compute_collisions_points(tree, x)
+        indices = np.repeat(np.arange(len(x)), np.diff(boxes.offsets))
+        cells = boxes.array // (tdim + 1)
+    gradients = macro.barycentric_gradients(cells)
+    barycentric = np.einsum(
+        "bxp,xp->pb", gradients, x[indices, :tdim].T - macro.vertices[0][:, cells]
+    )
+    barycentric[:, 0] += 1
+    outside_by = (-barycentric.T / np.linalg.norm(gradients, axis=1)).max(axis=0)
+
+    # The least key wins: first the cells that need no tolerance, then by index in the input mesh.
+    nowhere = np.iinfo(np.int64).max
+    names = np.asarray(macro.parent.topology.original_cell_index)[cells]
+    keys = np.where(
+        outside_by <= tolerance, names + 2**60 * (barycentric.min(axis=1) < -1e-12), nowhere
+    )
+    best = np.full(len(x), nowhere)
+    np.minimum.at(best, indices, keys)
+    comm.Allreduce(MPI.IN_PLACE, best, op=MPI.MIN)
+    if len(missing := np.flatnonzero(best == nowhere)):
+        raise ValueError(
+            f"Point {missing[0]}, {x[missing[0], :tdim].tolist()}, is outside the mesh "
+            f"({len(missing)} of {len(x)} points are). Give only points inside it or on its boundary."
+        )
+    won = np.flatnonzero(keys == best[indices])
+    won = won[np.unique(indices[won], return_index=True)[1]]
+    return Located(len(x), indices[won], cells[won], barycentric[won])
+
+
+def _as_points(points: ArrayLike, tdim: int) -> NDArray:
+    """Shape (point, 3), as DOLFINx wants them."""
+    x = np.asarray(points, dtype=float)
+    if x.ndim < 2:
+        x = x.reshape(-1, 1 if tdim == 1 else x.size or tdim)
+    if x.ndim != 2 or x.shape[1] not in (tdim, 3):
+        raise ValueError(
+            f"points must have one row a point and {tdim} columns, not shape {x.shape}."
+        )
+    for i in np.flatnonzero(~np.isfinite(x).all(axis=1) | x[:, tdim:].any(axis=1))[:1]:
+        raise ValueError(f"Point {i}, {x[i].tolist()}, is outside the {tdim}-dimensional mesh.")
+    return np.ascontiguousarray(np.pad(x, ((0, 0), (0, 3 - x.shape[1])))) + 0.0

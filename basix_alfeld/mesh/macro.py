@@ -1,0 +1,201 @@
+"""The cells of a split mesh's parent, as the macro element sees them.
+
+A macro cell lists its vertices in ascending order of a key that all ranks agree on, so neighbours
+order every shared edge and face alike. Subcell j of macro cell c is cell (d + 1) c + j of the
+split mesh. Its vertices are the macro cell's without vertex j, and then the split point.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cache, cached_property
+from math import factorial
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import ufl
+from dolfinx import mesh
+from dolfinx.common import IndexMap
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from ..reference.mapping import entity_frame, invert
+from ..reference.polynomials import sub_simplices, symmetric_power
+from .parallel import anywhere, local_size, share_maximum
+
+
+class Entities(NamedTuple):
+    """The entities of one dimension: their distribution, and (cell, local entity) to entity."""
+
+    index_map: IndexMap
+    of_cell: NDArray
+
+    def spread(self, values: NDArray) -> NDArray:
+        """Each entity's largest value, given (cell, local entity) on leading cells. Collective."""
+        largest = np.zeros(local_size(self.index_map), dtype=values.dtype)
+        np.maximum.at(largest, self.of_cell[: len(values)].ravel(), values.ravel())
+        return share_maximum(self.index_map, largest)
+
+
+class Ancestry(NamedTuple):
+    """Where each owned cell lies in a coarser mesh."""
+
+    macro: MacroMesh
+    cells: NDArray
+    corners: NDArray  # (cell, vertex, barycentric coordinate in the coarse cell), exact
+
+
+@dataclass(eq=False)
+class MacroMesh:
+    """Arrays of cells include ghosts, which come last."""
+
+    parent: mesh.Mesh
+    split: mesh.Mesh  # has no UFL domain, so that it does not keep the user's alive
+    vertices: NDArray  # (vertex, coordinate, cell)
+    parent_entities: list[Entities]
+    entities: list[Entities]  # as `parent_entities`, but periodic images are one entity
+    boundary: NDArray  # (owned cell, facet): exterior and not periodic
+    periods: NDArray
+    coarse: Ancestry | None = None
+    spaces: dict[Any, Any] = field(default_factory=dict)  # a cache for the next layer
+
+    def __post_init__(self) -> None:
+        self.comm: MPI.Comm = self.split.comm
+        self.tdim: int = self.split.topology.dim
+        self.num_owned, self.num_cells = len(self.boundary), self.vertices.shape[-1]
+        self.cell_type = self.split.basix_cell()
+        self._x = self.split.geometry.x.copy()
+        self._parent_x = self.parent.geometry.x.copy()
+        self._chain_rules: dict[int, NDArray] = {}
+
+    def check_unmoved(self, parent: bool = False) -> None:
+        """Raise if coordinates were changed after the split. Collective."""
+        now, then = (self.parent, self._parent_x) if parent else (self.split, self._x)
+        if anywhere(self.comm, not np.array_equal(now.geometry.x, then)):
+            raise ValueError(
+                "The mesh's coordinates were changed after the split. Move the unsplit mesh "
+                "first, then call alfeld_split on it and make the spaces again."
+            )
+
+    @cached_property
+    def volumes(self) -> NDArray:
+        edges = (self.vertices[1:] - self.vertices[0]).transpose(2, 0, 1)
+        return np.abs(np.linalg.det(edges)) / factorial(self.tdim)
+
+    @cached_property
+    def width(self) -> float:
+        """The diagonal of the mesh's bounding box. Collective on first use."""
+        ends = np.stack([self._x, -self._x]).max(axis=1, initial=-np.inf)
+        self.comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MAX)
+        return float(np.linalg.norm(ends.sum(axis=0)))
+
+    def chain_rule(self, order: int) -> NDArray:
+        """Physical derivatives from reference ones, shape (physical, reference, cell)."""
+        if order not in self._chain_rules:
+            self._chain_rules[order] = (
+                invert(self.vertices[1:] - self.vertices[0])
+                if order == 1
+                else symmetric_power(self.chain_rule(1), order)
+            )
+        return self._chain_rules[order]
+
+    def outward_normals(self, cells: NDArray, facets: NDArray) -> NDArray:
+        """The unit normals of local facets of cells, shape (facet, coordinate)."""
+        inward = self.barycentric_gradients(cells)[
+            facet_opposites(self.tdim)[facets], :, np.arange(len(cells))
+        ]
+        return -inward / np.linalg.norm(inward, axis=1, keepdims=True)
+
+    def barycentric_gradients(self, cells: NDArray) -> NDArray:
+        """Shape (vertex, coordinate, cell)."""
+        gradients = self.chain_rule(1)[..., cells].transpose(1, 0, 2)
+        return np.concatenate([-gradients.sum(axis=0, keepdims=True), gradients])
+
+    def facet_vertices(self, cells: NDArray, facets: NDArray) -> NDArray:
+        """The coordinates of local facets of cells, shape (facet, vertex, coordinate)."""
+        local = np.array(sub_simplices(self.tdim, self.tdim - 1))[facets]
+        return self.vertices[local, :, cells[:, None]]
+
+    def frames(self, cells: NDArray, entity: tuple[int, ...]) -> NDArray:
+        """The directions of the DOFs on a local entity of cells, shape (cell, normal, coordinate)."""
+        return entity_frame(self.vertices[..., cells], entity).transpose(2, 0, 1)
+
+    def ancestors(self) -> list[Ancestry]:
+        """This mesh and those that it was refined from, finest first."""
+        corners = np.broadcast_to(np.eye(self.tdim + 1), (self.num_owned, *[self.tdim + 1] * 2))
+        line = [Ancestry(self, np.arange(self.num_owned), corners)]
+        while step := line[-1].macro.coarse:
+            _, cells, corners = line[-1]
+            line.append(Ancestry(step.macro, step.cells[cells], corners @ step.corners[cells]))
+        return line
+
+
+_MACRO_MESHES: WeakKeyDictionary[ufl.Mesh, MacroMesh] = WeakKeyDictionary()
+
+
+def register(domain: ufl.Mesh, macro: MacroMesh) -> None:
+    _MACRO_MESHES[domain] = macro
+
+
+def macro_mesh(split: mesh.Mesh | ufl.AbstractDomain) -> MacroMesh:
+    """The macro cells of a split mesh, or of its UFL domain."""
+    domain = split.ufl_domain() if isinstance(split, mesh.Mesh) else split
+    if domain not in _MACRO_MESHES:
+        raise ValueError(
+            "This mesh did not come from alfeld_split. Call msh = basix_alfeld.alfeld_split(msh) "
+            "and make the spaces, measures and coordinates on the result."
+        )
+    return _MACRO_MESHES[domain]
+
+
+@cache
+def subcell_corners(tdim: int) -> NDArray:
+    """The subcells' vertices, shape (subcell, vertex, barycentric coordinate in the macro cell)."""
+    centre = np.full(tdim + 1, 1 / (tdim + 1))
+    return np.array([[*np.delete(np.eye(tdim + 1), j, axis=0), centre] for j in range(tdim + 1)])
+
+
+@cache
+def facet_opposites(tdim: int) -> NDArray:
+    """The vertex opposite each local facet, which is also the subcell that has the facet."""
+    return sum(range(tdim + 1)) - np.sum(sub_simplices(tdim, tdim - 1), axis=1)
+
+
+def spanned_entities(tdim: int, entity_dim: int, corners: NDArray) -> NDArray:
+    """Which entity of a simplex each entity of an inner simplex lies in; -1 if none of its dimension.
+
+    Args:
+        tdim: The dimension of the simplices.
+        entity_dim: That of the entities.
+        corners: The inner simplex's vertices, shape (..., vertex, barycentric coordinate).
+
+    Returns:
+        Shape (..., entity).
+    """
+    entities = np.array(sub_simplices(tdim, entity_dim))
+    by_vertex_set = np.full(2 ** (tdim + 1), -1)
+    by_vertex_set[(2**entities).sum(axis=1)] = np.arange(len(entities))
+    vertex_sets = (corners > 0) @ 2 ** np.arange(tdim + 1)
+    return by_vertex_set[np.bitwise_or.reduce(vertex_sets[..., entities], axis=-1)]
+
+
+def cell_entities(msh: mesh.Mesh, entity_dim: int) -> Entities:
+    """A DOLFINx mesh's entities, in its own local order. Collective."""
+    topology = msh.topology
+    topology.create_entities(entity_dim)
+    topology.create_connectivity(topology.dim, entity_dim)
+    of_cell = topology.connectivity(topology.dim, entity_dim).array
+    per_cell = len(sub_simplices(topology.dim, entity_dim))
+    return Entities(topology.index_map(entity_dim), of_cell.reshape(-1, per_cell).copy())
+
+
+@cache
+def facet_entities(tdim: int, entity_dim: int) -> NDArray:
+    """The local entities that lie in each local facet, shape (facet, entity of the facet)."""
+    entities = sub_simplices(tdim, entity_dim)
+    within = np.array(sub_simplices(tdim - 1, entity_dim))
+    facets = np.array(sub_simplices(tdim, tdim - 1))
+    return np.array(
+        [[entities.index(tuple(e)) for e in facet[within].tolist()] for facet in facets]
+    )

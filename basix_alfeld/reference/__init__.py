@@ -1,0 +1,1 @@
+"""The element on one simplex. Needs neither DOLFINx nor MPI."""

@@ -1,0 +1,90 @@
+"""The element in Basix's custom-element format, in memory and in a file."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import basix
+import numpy as np
+from numpy.typing import NDArray
+
+from ..files import replacing
+from .parameters import CELL_NAMES
+from .polynomials import barycentric, derivative_rows, symmetric_power
+
+if TYPE_CHECKING:
+    from .element import ReferenceElement
+
+FORMAT_VERSION = 1
+
+
+def custom_element(element: ReferenceElement) -> basix.finite_element.FiniteElement:
+    """See `ReferenceElement.to_basix`."""
+    data = _custom_data(element)
+    rows = [[data["functionals"][dofs] for dofs in entities] for entities in element.entity_dofs]
+    return basix.create_custom_element(
+        basix.CellType[data["cell"]],
+        (element.tdim + 1,),
+        data["wcoeffs"],
+        [[data["points"] if len(m) else data["points"][:0] for m in ms] for ms in rows],
+        [[m if len(m) else m[:, :, :0] for m in ms] for ms in rows],
+        0,  # with derivatives here, Basix cannot work out a tetrahedron's entity transformations
+        basix.MapType.identity,
+        basix.SobolevSpace.L2,
+        False,
+        -1,
+        element.degree,
+        basix.PolysetType.standard,
+    )
+
+
+def export(element: ReferenceElement, path: Path) -> None:
+    """Write the arguments of `basix.create_custom_element` to a .npz file."""
+    data = _custom_data(element)
+    with replacing(path) as draft, open(draft, "wb") as file:
+        np.savez_compressed(
+            file,
+            format_version=FORMAT_VERSION,
+            degree=element.degree,
+            continuity=element.continuity,
+            split_continuity=element.split_continuity,
+            split_point=element.split_point,
+            dof_entities=[dof.entity for dof in element.dofs],
+            **data,
+        )
+
+
+def _custom_data(element: ReferenceElement) -> dict[str, Any]:
+    tdim, degree = element.tdim, element.degree
+    if tdim not in CELL_NAMES:
+        raise ValueError(
+            f"Basix has no simplex of dimension {tdim}. Use `tabulate` and `cell_map` instead."
+        )
+    cell = basix.CellType[CELL_NAMES[tdim]]
+    x, w = map(np.asarray, basix.make_quadrature(cell, 2 * degree))
+    projection = basix.tabulate_polynomials(basix.PolynomialType.legendre, cell, degree, x) * w
+    wcoeffs = [
+        projection @ element.derivatives(0, barycentric(x) @ corners, j)[0]
+        for j, corners in enumerate(element.subcells)
+    ]
+
+    lagrange = basix.create_element(
+        basix.ElementFamily.P, cell, degree, basix.LagrangeVariant.gll_warped
+    )
+
+    def piecewise_lagrange(n: int, points: NDArray, subcell: int) -> NDArray:
+        corners = element.subcells[subcell]
+        pull_back = np.linalg.inv(corners[1:] - corners[0])
+        own = np.asarray(lagrange.tabulate(n, (points - corners[0]) @ pull_back))[..., 0]
+        rows = derivative_rows(tdim, n)
+        table = np.zeros((*own.shape[:2], tdim + 1, lagrange.dim))
+        table[rows, :, subcell] = np.tensordot(symmetric_power(pull_back, n), own[rows], 1)
+        return table
+
+    return {
+        "cell": cell.name,
+        "wcoeffs": np.ascontiguousarray(np.concatenate(wcoeffs).T),
+        "points": np.array(lagrange.points),
+        "functionals": element.apply_dofs(piecewise_lagrange)[..., None],
+    }

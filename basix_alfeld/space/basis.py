@@ -1,0 +1,264 @@
+"""The two kinds of basis: smooth ones on macro cells, and DOLFINx's own on subcells.
+
+Both give tables of derivatives along the reference macro cell's axes, so one assembler serves both.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any
+
+import basix
+import numpy as np
+from dolfinx import fem, la
+from dolfinx.common import IndexMap
+from numpy.typing import NDArray
+
+from ..mesh.macro import MacroMesh
+from ..mesh.parallel import joined_numbering, local_size, together
+from ..reference.element import ReferenceElement
+from ..reference.mapping import Recipe, cell_factors
+from ..reference.polynomials import derivative_rows, symmetric_power
+from . import kernel
+from .kernel import CellMap
+from .points import Rule, Site, batches
+
+
+class Basis(ABC):
+    """The DOFs of one scalar field, or of one field whose element has a vector value.
+
+    A node is a run of consecutive DOFs that every cell has wholly or not at all.
+    """
+
+    index_map: IndexMap
+    node_sizes: NDArray
+    degree: int
+    value_size: int = 1
+    key: Any  # equal for bases that have the same tables
+
+    @property
+    def dim(self) -> int:
+        return int(self.node_sizes.sum())
+
+    def table(self, rule: Rule, order: int) -> NDArray:
+        """Shape (component, subcell, derivative, point, function)."""
+        if (self.key, order) not in rule.tables:
+            rule.tables[self.key, order] = np.ascontiguousarray(self._tabulate(rule, order))
+        return rule.tables[self.key, order]
+
+    @abstractmethod
+    def _tabulate(self, rule: Rule, order: int) -> NDArray: ...
+
+    @abstractmethod
+    def nodes(self, site: Site) -> NDArray:
+        """The first DOF of each node, shape (cell, node)."""
+
+    @abstractmethod
+    def coefficients(self, site: Site, x: NDArray) -> NDArray:
+        """A local vector in the reference basis, shape (subcell or 1, function, cell)."""
+
+    @abstractmethod
+    def add(self, site: Site, vectors: NDArray, x: NDArray) -> None:
+        """The transpose of `coefficients`: add (subcell or 1, function, cell) to a local vector."""
+
+    @abstractmethod
+    def matrix_side(self, site: Site, matrices: NDArray, axis: int) -> kernel.Side:
+        """Get one axis of cell matrices (row, column, cell) ready for the kernel."""
+
+    @cached_property
+    def _ghosted(self) -> la.Vector:
+        return la.vector(self.index_map)
+
+    def with_ghosts(self, owned: NDArray) -> NDArray:
+        """The local vector of these owned entries. Collective."""
+        self._ghosted.array[: len(owned)] = owned
+        self._ghosted.scatter_forward()
+        return self._ghosted.array.copy()
+
+    def summed(self, local: NDArray) -> NDArray:
+        """The owned entries of a local vector, plus other ranks' ghosts of them. Collective."""
+        self._ghosted.array[:] = local
+        self._ghosted.scatter_reverse(la.InsertMode.add)
+        return self._ghosted.array[: self.index_map.size_local].copy()
+
+    def zeros(self) -> NDArray:
+        return np.zeros(local_size(self.index_map))
+
+
+class SmoothBasis(Basis):
+    """An Alfeld element on a mesh. Its nodes are the entities of the parent."""
+
+    @classmethod
+    def on(cls, macro: MacroMesh, reference: ReferenceElement) -> SmoothBasis:
+        """The one basis of this element on this mesh. Collective."""
+        if reference.parameters not in macro.spaces:
+            macro.spaces[reference.parameters] = cls(macro, reference)
+        return macro.spaces[reference.parameters]
+
+    def __init__(self, macro: MacroMesh, reference: ReferenceElement):
+        with together(macro.comm):
+            kernel.library()
+        self.macro, self.reference = macro, reference
+        self.degree, self.key = reference.degree, reference.parameters
+        sizes = reference.parameters.dofs_per_entity()
+        parts = [(e.index_map, size) for e, size in zip(macro.entities, sizes, strict=True)]
+        self.index_map, self.entity_starts = joined_numbering(parts)
+        nodes = [self.entity_starts[t][macro.entities[t].of_cell] for t in np.flatnonzero(sizes)]
+        self._nodes = np.hstack(nodes)
+        self.node_sizes = np.array(
+            [n for ns in reference.num_entity_dofs for n in ns if n], np.int32
+        )
+
+    @cached_property
+    def cell_dofs(self) -> NDArray:
+        """Shape (function, cell)."""
+        within = np.concatenate([np.arange(size, dtype=np.int32) for size in self.node_sizes])
+        return np.repeat(self._nodes.T, self.node_sizes, axis=0) + within[:, None]
+
+    def _factors(self, inverse: bool) -> NDArray:
+        vertices, blocks = self.macro.vertices, self.reference.blocks
+        parts = list(batches(self.macro.num_cells, self.dim // 4)) or [slice(0)]
+        return np.concatenate(
+            [cell_factors(blocks, vertices[..., part], inverse) for part in parts]
+        )
+
+    @cached_property
+    def _forward_factors(self) -> NDArray:
+        return self._factors(inverse=False)
+
+    @cached_property
+    def to_reference(self) -> CellMap:
+        return CellMap(self.reference.recipe, self._forward_factors)
+
+    @cached_property
+    def transposed(self) -> CellMap:
+        return CellMap(self.reference.recipe.transposed, self._forward_factors)
+
+    @cached_property
+    def from_reference(self) -> CellMap:
+        return CellMap(self.reference.inverse_recipe, self._factors(inverse=True))
+
+    def _tabulate(self, rule: Rule, order: int) -> NDArray:
+        pieces = zip(rule.macro_points, rule.subcells, strict=True)
+        return np.array([[self.reference.derivatives(order, x, j) for x, j in pieces]])
+
+    def nodes(self, site: Site) -> NDArray:
+        return self._nodes[site.cells]
+
+    def coefficients(self, site: Site, x: NDArray) -> NDArray:
+        return self.to_reference.apply(site.cells, x[site.take(self.cell_dofs)])[None]
+
+    def add(self, site: Site, vectors: NDArray, x: NDArray) -> None:
+        mapped = self.transposed.apply(site.cells, vectors.sum(axis=0))
+        np.add.at(x, site.take(self.cell_dofs).ravel(), mapped.ravel())
+
+    def matrix_side(self, site: Site, matrices: NDArray, axis: int) -> kernel.Side:
+        return kernel.Side(self.transposed, site.cells, self.node_sizes)
+
+    @cached_property
+    def valence(self) -> NDArray:
+        """The number of cells that have each owned DOF. Collective on first use."""
+        dofs = self.cell_dofs[:, : self.macro.num_owned].ravel()
+        return self.summed(np.bincount(dofs, minlength=local_size(self.index_map)))
+
+    @cached_property
+    def scales(self) -> NDArray:
+        """For each owned DOF, the value that changes the function by about 1. Collective on first use."""
+        macro, scales = self.macro, self.zeros()
+        corners = macro.vertices[..., : macro.num_owned]
+        diameters = np.linalg.norm(corners[:, None] - corners, axis=2).max(axis=(0, 1))
+        for t, entities in enumerate(macro.entities):
+            sizes = entities.spread(
+                np.repeat(diameters[:, None], entities.of_cell.shape[1], axis=1)
+            )
+            for block in self.reference.blocks:
+                if block.entity == (t, 0):
+                    scale = sizes**-block.order / self.reference.magnitude(block)
+                    scales[self.block_dofs(block, slice(None))] = scale[:, None]
+        return scales[: self.index_map.size_local]
+
+    def block_dofs(self, block: Any, entities: NDArray | slice) -> NDArray:
+        """The local DOFs (entity, DOF) that a block has on entities of its dimension."""
+        t, index = block.entity
+        first = block.start - self.reference.entity_dofs[t][index][0]
+        return self.entity_starts[t][entities, None] + first + np.arange(block.size)
+
+    @cached_property
+    def nodal_rule(self) -> Rule:
+        """The nodes of the Lagrange element that stores functions."""
+        variant = basix.LagrangeVariant.gll_warped
+        lagrange = basix.create_element(
+            basix.ElementFamily.P, self.macro.cell_type, self.degree, variant
+        )
+        return Rule(tuple(range(self.macro.tdim + 1)), np.array(lagrange.points))
+
+    @cached_property
+    def nodal_values(self) -> NDArray:
+        """The reference basis at `nodal_rule`, shape (subcell * node, function)."""
+        return self.table(self.nodal_rule, 0).reshape(-1, self.dim)
+
+    @cached_property
+    def nodal_fit(self) -> NDArray:
+        """The least-squares inverse of `nodal_values`."""
+        norms = np.linalg.norm(self.nodal_values, axis=0)
+        return np.linalg.pinv(self.nodal_values / norms) / norms[:, None]
+
+
+class StockBasis(Basis):
+    """An ordinary DOLFINx space with no sub-spaces. Every DOF is a node."""
+
+    def __init__(self, space: fem.FunctionSpace, element: Any):
+        self.space, self.element, self.key = space, element, repr(element)
+        self.degree, self.value_size = element.embedded_superdegree, element.reference_value_size
+        self.index_map, self.cell_dofs = space.dofmap.index_map, space.dofmap.list
+        self.node_sizes = np.ones(self.cell_dofs.shape[1], dtype=np.int32)
+        self._identity = CellMap(Recipe.identity(self.dim), np.zeros((0, 0)))
+        self._orientations = None
+        if space.element.needs_dof_transformations:
+            space.mesh.topology.create_entity_permutations()
+            self._orientations = space.mesh.topology.get_cell_permutation_info()
+
+    def _tabulate(self, rule: Rule, order: int) -> NDArray:
+        if self.element.is_quadrature:
+            points = self.element.custom_quadrature()[0]
+            if order or points.shape != rule.points.shape or not np.allclose(points, rule.points):
+                raise ValueError(
+                    "A function in a quadrature space has values only at its own points, and no "
+                    "derivatives. Use it in a dx integral with that quadrature rule."
+                )
+            table = np.eye(self.dim)[None, :, :, None]
+        else:
+            rows = derivative_rows(rule.points.shape[1], order)
+            table = self.element.basix_element.tabulate(order, np.ascontiguousarray(rule.points))[
+                rows
+            ]
+        corners = rule.corners[..., 1:]
+        axes = np.linalg.inv(corners[:, 1:] - corners[:, :1]).transpose(1, 2, 0)
+        return np.tensordot(symmetric_power(axes, order), table, (1, 0)).transpose(4, 1, 0, 2, 3)
+
+    def _orient(self, site: Site, data: NDArray, axis: int, transpose: bool) -> None:
+        """Apply DOLFINx's DOF transformations to an axis of (subcell, ..., cell), in place."""
+        if self._orientations is not None and data.size:
+            view = np.moveaxis(data, (-1, axis), (1, 2))
+            flat = view.flatten()
+            apply = self.space.element.Tt_apply if transpose else self.space.element.T_apply
+            apply(flat, self._orientations[site.split_cells.ravel()], int(np.prod(view.shape[3:])))
+            view[:] = flat.reshape(view.shape)
+
+    def nodes(self, site: Site) -> NDArray:
+        (cells,) = site.split_cells
+        return self.cell_dofs[cells]
+
+    def coefficients(self, site: Site, x: NDArray) -> NDArray:
+        values = x.take(self.cell_dofs.take(site.split_cells, axis=0)).transpose(0, 2, 1)
+        self._orient(site, values, 1, transpose=True)
+        return values
+
+    def add(self, site: Site, vectors: NDArray, x: NDArray) -> None:
+        self._orient(site, vectors, 1, transpose=False)
+        np.add.at(x, self.cell_dofs[site.split_cells].transpose(0, 2, 1).ravel(), vectors.ravel())
+
+    def matrix_side(self, site: Site, matrices: NDArray, axis: int) -> kernel.Side:
+        self._orient(site, matrices[None], axis + 1, transpose=False)
+        return kernel.Side(self._identity, site.cells, self.node_sizes)

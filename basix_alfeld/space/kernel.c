@@ -1,0 +1,213 @@
+/* The inner loops of assembly. They know nothing of any one element: a cell's map arrives as a
+   Recipe (reference/mapping.py). Arrays have the cell as their last axis, and the loops work on
+   LANES cells at once. Functions return non-zero if they run out of memory. */
+
+#include <stdint.h>
+#include <stdlib.h>
+#include <string.h>
+
+enum { LANES = 8, LINES = 4 };
+typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8)));
+#define INLINE static inline __attribute__((always_inline))
+#define UNROLL _Pragma("GCC unroll 4")
+
+typedef struct {
+  int32_t size, steps, num_factors;
+  const int32_t *offsets, *sources, *factors, *outputs;
+  const double *constants, *cell_factors;
+} Map;
+
+/* One side of a block of a matrix: its map, its cells, and its runs of consecutive DOFs. */
+typedef struct {
+  const Map *map;
+  const int32_t *cells, *node_sizes;
+  int32_t num_nodes;
+} Side;
+
+static lanes *allocate(size_t count) { return aligned_alloc(64, (count + 1) * sizeof(lanes)); }
+
+static size_t work_size(const Map *map) {
+  return map->num_factors + (size_t)LINES * (map->size + map->steps);
+}
+
+/* Copy `used` cells of each row of an array with `count` cells. */
+static void load(lanes *to, const double *from, size_t rows, size_t count, int used) {
+  if (used == LANES)
+    for (size_t i = 0; i < rows; i++) to[i] = *(const lanes *)(from + i * count);
+  else
+    for (size_t i = 0; i < rows; i++) {
+      to[i] = (lanes){0};
+      memcpy(to + i, from + i * count, used * sizeof(double));
+    }
+}
+
+static void store(double *to, const lanes *from, size_t rows, size_t count, int used) {
+  if (used == LANES)
+    for (size_t i = 0; i < rows; i++) *(lanes *)(to + i * count) = from[i];
+  else
+    for (size_t i = 0; i < rows; i++) memcpy(to + i * count, from + i, used * sizeof(double));
+}
+
+INLINE void map_lines(const Map *map, const lanes *factors, lanes *slots, lanes *data,
+                      size_t entry_stride, size_t line_stride, const int width) {
+  for (int i = 0; i < map->size; i++)
+    UNROLL for (int l = 0; l < width; l++) slots[i * width + l] = data[i * entry_stride + l * line_stride];
+  for (int step = 0; step < map->steps; step++) {
+    lanes sum[LINES] = {0};
+    for (int e = map->offsets[step]; e < map->offsets[step + 1]; e++) {
+      lanes weight = map->constants[e] * factors[map->factors[e]];
+      UNROLL for (int l = 0; l < width; l++) sum[l] += weight * slots[map->sources[e] * width + l];
+    }
+    UNROLL for (int l = 0; l < width; l++) slots[(map->size + step) * width + l] = sum[l];
+  }
+  for (int i = 0; i < map->size; i++)
+    UNROLL for (int l = 0; l < width; l++)
+      data[i * entry_stride + l * line_stride] = slots[map->outputs[i] * width + l];
+}
+
+/* Apply the cells' matrices in place to `lines` vectors. */
+static void map_all(const Map *map, const int32_t *cells, int used, lanes *work, lanes *data,
+                    int lines, size_t entry_stride, size_t line_stride) {
+  if (!map->steps) return;
+  for (int c = 0; c < LANES; c++) {
+    const double *factors = map->cell_factors + (size_t)cells[c < used ? c : 0] * map->num_factors;
+    for (int f = 0; f < map->num_factors; f++) ((double *)work)[f * LANES + c] = factors[f];
+  }
+  lanes *slots = work + map->num_factors;
+  int l = 0;
+  for (; l + LINES <= lines; l += LINES)
+    map_lines(map, work, slots, data + l * line_stride, entry_stride, line_stride, LINES);
+  for (; l < lines; l++)
+    map_lines(map, work, slots, data + l * line_stride, entry_stride, line_stride, 1);
+}
+
+/* data has shape (map size, lines, count). */
+int apply_map(const Map *map, const int32_t *cells, int count, int lines, double *data) {
+  size_t rows = (size_t)map->size * lines;
+  lanes *block = allocate(rows + work_size(map));
+  if (!block) return 1;
+  for (int first = 0; first < count; first += LANES) {
+    int used = count - first < LANES ? count - first : LANES;
+    load(block, data + first, rows, count, used);
+    map_all(map, cells + first, used, block + rows, block, lines, lines, 1);
+    store(data + first, block, rows, count, used);
+  }
+  free(block);
+  return 0;
+}
+
+/* Map both sides of matrices (row, column, count) and add them to a sparse matrix's values.
+   pairs has shape (count, row node, column node). A pair's place in the values is two numbers:
+   where its first row starts, and the step to the next. */
+int add_matrices(const Side *rows, const Side *columns, int count, const double *matrices,
+                 const int32_t *pairs, const int64_t *places, double *values) {
+  size_t n = rows->map->size, m = columns->map->size;
+  lanes *block = allocate(n * m + work_size(rows->map) + work_size(columns->map));
+  if (!block) return 1;
+  for (int first = 0; first < count; first += LANES) {
+    int used = count - first < LANES ? count - first : LANES;
+    load(block, matrices + first, n * m, count, used);
+    map_all(rows->map, rows->cells + first, used, block + n * m, block, m, m, 1);
+    map_all(columns->map, columns->cells + first, used, block + n * m, block, n, 1, m);
+    const double *from = (const double *)block;
+    for (int a = 0; a < rows->num_nodes; a++) {
+      int height = rows->node_sizes[a];
+      for (int b = 0; b < columns->num_nodes; b++) {
+        int width = columns->node_sizes[b];
+        for (int c = 0; c < used; c++) {
+          size_t cell = first + c;
+          const int64_t *place =
+              places + 2 * (size_t)pairs[(cell * rows->num_nodes + a) * columns->num_nodes + b];
+          double *to = values + place[0];
+          for (int i = 0; i < height; i++, to += place[1])
+            for (int j = 0; j < width; j++) to[j] += from[(i * m + j) * LANES + c];
+        }
+        from += width * LANES;
+      }
+      from += (height - 1) * m * LANES;
+    }
+  }
+  free(block);
+  return 0;
+}
+
+/* Add `depth` outer products of rows of `left` (depth, n) and `right` (depth, m) to sum (n, m).
+   Here n and m are multiples of TILE. */
+enum { TILE = 4, DEPTH = 32 };
+static void add_products(const double *left, const lanes *right, int depth, int n, int m,
+                         lanes *sum) {
+  for (int j = 0; j < m; j += TILE)
+    for (int i = 0; i < n; i += TILE) {
+      lanes tile[TILE][TILE];
+      UNROLL for (int a = 0; a < TILE; a++)
+        UNROLL for (int b = 0; b < TILE; b++) tile[a][b] = sum[(size_t)(i + a) * m + j + b];
+      for (int k = 0; k < depth; k++)
+        UNROLL for (int a = 0; a < TILE; a++)
+          UNROLL for (int b = 0; b < TILE; b++)
+            tile[a][b] += left[k * n + i + a] * right[k * m + j + b];
+      UNROLL for (int a = 0; a < TILE; a++)
+        UNROLL for (int b = 0; b < TILE; b++) sum[(size_t)(i + a) * m + j + b] = tile[a][b];
+    }
+}
+
+typedef struct {
+  int32_t terms, test_derivatives, trial_derivatives, subcells, points, rows, columns, cells;
+} Sizes;
+
+/* See add_quadrature in kernel.py for the arrays. */
+int add_quadrature(const Sizes *sizes, const double *test, const double *trial,
+                   const double *weights, const double *geometry, const double *factors,
+                   double *matrices) {
+  const size_t T = sizes->terms, P = sizes->test_derivatives, R = sizes->trial_derivatives,
+               S = sizes->subcells, Q = sizes->points, rows = sizes->rows, columns = sizes->columns,
+               count = sizes->cells;
+  const size_t n = (rows + TILE - 1) / TILE * TILE, m = (columns + TILE - 1) / TILE * TILE;
+  const size_t total = n * m + DEPTH * m + T * P * R + T * S * Q + R;
+  lanes *sum = allocate(total);
+  /* The tables by point, padded to whole tiles. */
+  double *left = calloc(S * Q * (P * n + R * m), sizeof(double));
+  if (!sum || !left) return free(sum), free(left), 1;
+  double *right = left + S * Q * P * n;
+  lanes *mixed = sum + n * m, *G = mixed + DEPTH * m, *f = G + T * P * R, *c = f + T * S * Q;
+  memset(sum, 0, n * m * sizeof(lanes));
+  for (size_t s = 0; s < S; s++)
+    for (size_t q = 0; q < Q; q++) {
+      for (size_t p = 0; p < P; p++)
+        for (size_t i = 0; i < rows; i++)
+          left[((s * Q + q) * P + p) * n + i] = weights[q] * test[((s * P + p) * Q + q) * rows + i];
+      for (size_t r = 0; r < R; r++)
+        memcpy(right + ((s * Q + q) * R + r) * m, trial + ((s * R + r) * Q + q) * columns,
+               columns * sizeof(double));
+    }
+
+  for (size_t first = 0; first < count; first += LANES) {
+    int used = count - first < LANES ? count - first : LANES;
+    load(G, geometry + first, T * P * R, count, used);
+    load(f, factors + first, T * S * Q, count, used);
+    for (size_t i = 0; i < rows; i++)
+      load(sum + i * m, matrices + i * columns * count + first, columns, count, used);
+    size_t done = 0, depth = 0;
+    for (size_t x = 0; x < S * Q; x++)
+      for (size_t p = 0; p < P; p++) {
+        for (size_t r = 0; r < R; r++) {
+          lanes value = {0};
+          for (size_t t = 0; t < T; t++) value += G[(t * P + p) * R + r] * f[t * S * Q + x];
+          c[r] = value;
+        }
+        for (size_t j = 0; j < m; j += TILE) {
+          lanes line[TILE] = {0};
+          for (size_t r = 0; r < R; r++)
+            UNROLL for (int b = 0; b < TILE; b++) line[b] += c[r] * right[(x * R + r) * m + j + b];
+          UNROLL for (int b = 0; b < TILE; b++) mixed[depth * m + j + b] = line[b];
+        }
+        if (++depth == DEPTH || done + depth == S * Q * P) {
+          add_products(left + done * n, mixed, depth, n, m, sum);
+          done += depth, depth = 0;
+        }
+      }
+    for (size_t i = 0; i < rows; i++)
+      store(matrices + i * columns * count + first, sum + i * m, columns, count, used);
+  }
+  free(sum), free(left);
+  return 0;
+}

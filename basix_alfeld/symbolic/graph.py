@@ -1,0 +1,263 @@
+"""A graph of scalar operations in which equal subexpressions are one node.
+
+Sharing keeps high derivatives small: the cost of the n-th is polynomial in n, where expanding
+it as a UFL tree is exponential. Nodes are integers, and each comes after its operands.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from math import pi, sqrt
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+ZERO, ONE = 0, 1
+
+
+class Jet(NamedTuple):
+    """A physical derivative of one reference component of a function or an argument."""
+
+    source: int
+    field: int
+    component: int
+    derivative: tuple[int, ...]
+    degree: int
+    side: int | None = None
+
+
+class Geometry(NamedTuple):
+    """One entry of a geometric quantity, named by its UFL class."""
+
+    name: str
+    index: tuple[int, ...]
+    side: int | None = None
+
+
+class Node(NamedTuple):
+    operation: str
+    operands: tuple[int, ...] = ()
+    data: Any = None
+
+
+def _power(base: Any, exponent: Any) -> Any:
+    """`np.power` is slow for the small whole exponents that most forms have."""
+    if np.ndim(exponent) or exponent not in range(2, 9):
+        return np.power(base, exponent)
+    half = base if exponent < 4 else _power(base, exponent // 2)
+    return half * half * base if exponent % 2 else half * half
+
+
+OPERATIONS: dict[str, Callable[..., Any]] = {
+    "add": np.add,
+    "multiply": np.multiply,
+    "reciprocal": np.reciprocal,
+    "power": _power,
+    "where": np.where,
+    "abs": np.abs,
+    "sign": np.sign,
+    "sqrt": np.sqrt,
+    "exp": np.exp,
+    "ln": np.log,
+    "sin": np.sin,
+    "cos": np.cos,
+    "tan": np.tan,
+    "sinh": np.sinh,
+    "cosh": np.cosh,
+    "tanh": np.tanh,
+    "asin": np.arcsin,
+    "acos": np.arccos,
+    "atan": np.arctan,
+    "atan2": np.arctan2,
+    "erf": special.erf,
+    "bessel_j": special.jv,
+    "bessel_y": special.yv,
+    "bessel_i": special.iv,
+    "bessel_k": special.kv,
+    "eq": np.equal,
+    "ne": np.not_equal,
+    "lt": np.less,
+    "le": np.less_equal,
+    "gt": np.greater,
+    "ge": np.greater_equal,
+    "and_condition": np.logical_and,
+    "or_condition": np.logical_or,
+    "not_condition": np.logical_not,
+}
+
+# Twice the derivative, as multiples of the functions of order nu - 1 and nu + 1.
+_BESSEL_SIGNS = {"bessel_j": (1, -1), "bessel_y": (1, -1), "bessel_i": (1, 1), "bessel_k": (-1, -1)}
+
+
+class Graph:
+    """Leaves have the operation "number", "constant" (a fem.Constant's entry), "jet" or "geometry".
+
+    Attributes:
+        varies: For each node, whether it can vary within a macro cell.
+    """
+
+    def __init__(self) -> None:
+        self.nodes: list[Node] = []
+        self.varies: list[bool] = []
+        self._indices: dict[Node, int] = {}
+        self._derivatives: dict[tuple[int, int], int] = {}
+        self._primitives: dict[int, tuple[int, int]] = {}
+        self.number(0), self.number(1)
+
+    def _node(self, node: Node) -> int:
+        if node not in self._indices:
+            self._indices[node] = len(self.nodes)
+            self.nodes.append(node)
+            is_field = node.operation in ("jet", "geometry")
+            self.varies.append(is_field or any(self.varies[a] for a in node.operands))
+        return self._indices[node]
+
+    def leaf(self, kind: str, data: Any) -> int:
+        return self._node(Node(kind, (), data))
+
+    def number(self, value: float) -> int:
+        return self.leaf("number", float(value))
+
+    def value(self, node: int) -> float | None:
+        """The node's value if it is a number."""
+        return self.nodes[node].data if self.nodes[node].operation == "number" else None
+
+    def call(self, operation: str, *operands: int) -> int:
+        """Apply one of `OPERATIONS`, folding numbers."""
+        operands = tuple(map(int, operands))
+        values = [self.value(a) for a in operands]
+        if None not in values:
+            with np.errstate(all="ignore"):
+                return self.number(OPERATIONS[operation](*map(np.float64, values)))
+        match operation, operands:
+            case "add" | "multiply", (a, b):
+                low, high = operands = min(a, b), max(a, b)
+                if low == ZERO:
+                    return high if operation == "add" else ZERO
+                if operation == "multiply" and low == ONE:
+                    return high
+            case "power", (base, exponent) if exponent in (ZERO, ONE):
+                return base if exponent == ONE else ONE
+            case "where", (_, a, b) if a == b or values[0] is not None:
+                return a if values[0] else b
+        return self._node(Node(operation, operands))
+
+    def add(self, *terms: int) -> int:
+        total = ZERO
+        for term in terms:
+            total = self.call("add", total, term)
+        return total
+
+    def multiply(self, *factors: int) -> int:
+        product = ONE
+        for factor in factors:
+            product = self.call("multiply", product, factor)
+        return product
+
+    def reachable(self, roots: Iterable[int]) -> list[int]:
+        """The nodes that the roots need, operands first."""
+        found = set(map(int, roots))
+        stack = list(found)
+        while stack:
+            new = set(self.nodes[stack.pop()].operands) - found
+            found |= new
+            stack += new
+        return sorted(found)
+
+    def restrict(self, root: int, side: int) -> int:
+        """The node as one side of an interior facet sees it."""
+        image: dict[int, int] = {}
+        for i in self.reachable([root]):
+            operation, operands, data = self.nodes[i]
+            if operands:
+                image[i] = self.call(operation, *(image[a] for a in operands))
+            elif self.varies[i] and data.side is None:
+                image[i] = self.leaf(operation, data._replace(side=side))
+            else:
+                image[i] = i
+        return image[root]
+
+    def derivative(self, root: int, axis: int) -> int:
+        """The derivative along a physical axis."""
+        known, stack = self._derivatives, [int(root)]
+        while stack:
+            i = stack[-1]
+            if (i, axis) in known:
+                stack.pop()
+                continue
+            # Differentiate along ascending axes, so that equal mixed derivatives are one node.
+            primitive, last_axis = self._primitives.get(i, (i, axis))
+            needs = (primitive,) if last_axis > axis else self.nodes[i].operands
+            if missing := [a for a in needs if (a, axis) not in known]:
+                stack += missing
+            elif last_axis > axis:
+                known[i, axis] = self.derivative(known[primitive, axis], last_axis)
+            else:
+                first_new = len(self.nodes)
+                known[i, axis] = self._chain_rule(i, axis, [known[a, axis] for a in needs])
+                if known[i, axis] >= first_new:
+                    self._primitives[known[i, axis]] = i, axis
+        return known[int(root), axis]
+
+    def _chain_rule(self, i: int, axis: int, slopes: list[int]) -> int:
+        operation, operands, data = self.nodes[i]
+        if operation == "jet":
+            raised = tuple(n + (a == axis) for a, n in enumerate(data.derivative))
+            return (
+                ZERO
+                if sum(raised) > data.degree
+                else self.leaf("jet", data._replace(derivative=raised))
+            )
+        if operation == "geometry":
+            return ONE if (data.name, data.index) == ("SpatialCoordinate", (axis,)) else ZERO
+        if operation == "where":
+            return self.call("where", operands[0], *slopes[1:])
+        terms = [self.multiply(self._partial(i, k), s) for k, s in enumerate(slopes) if s != ZERO]
+        return self.add(*terms)
+
+    def _partial(self, f: int, k: int) -> int:
+        """The derivative of node f with respect to its operand k."""
+        operation, operands, _ = self.nodes[f]
+        call, add, times, number = self.call, self.add, self.multiply, self.number
+        x, minus = operands[k], number(-1)
+        match operation:
+            case "add":
+                return ONE
+            case "multiply":
+                return operands[1 - k]
+            case "reciprocal":
+                return times(minus, f, f)
+            case "power" if k == 0:
+                return times(operands[1], call("power", x, add(operands[1], minus)))
+            case "power":
+                return times(f, call("ln", operands[0]))
+            case "abs":
+                return call("sign", x)
+            case "sqrt":
+                return times(number(0.5), call("reciprocal", f))
+            case "exp":
+                return f
+            case "ln":
+                return call("reciprocal", x)
+            case "sin" | "sinh" | "cosh":
+                return call({"sin": "cos", "sinh": "cosh", "cosh": "sinh"}[operation], x)
+            case "cos":
+                return times(minus, call("sin", x))
+            case "tan" | "tanh":
+                return add(ONE, times(ONE if operation == "tan" else minus, f, f))
+            case "asin" | "acos":
+                slope = call("power", add(ONE, times(minus, x, x)), number(-0.5))
+                return times(ONE if operation == "asin" else minus, slope)
+            case "atan":
+                return call("reciprocal", add(ONE, times(x, x)))
+            case "atan2":
+                inverse_square = call("reciprocal", add(*(times(a, a) for a in operands)))
+                return times(minus if k else ONE, operands[1 - k], inverse_square)
+            case "erf":
+                return times(number(2 / sqrt(pi)), call("exp", times(minus, x, x)))
+            case _ if operation in _BESSEL_SIGNS:
+                neighbours = (call(operation, add(operands[0], step), x) for step in (minus, ONE))
+                signs = (number(sign / 2) for sign in _BESSEL_SIGNS[operation])
+                return add(*map(times, signs, neighbours))
+        return ZERO  # signs and conditions
