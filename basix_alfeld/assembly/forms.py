@@ -118,6 +118,7 @@ class Form:
 
     Attributes:
         rank: The number of arguments.
+        ufl_form: The UFL form.
         function_spaces: Those of the test and trial functions.
     """
 
@@ -134,6 +135,7 @@ class Form:
             )
         self.macro = macro_mesh(a.integrals()[0].ufl_domain())
         self.rank = len(arguments)
+        self.ufl_form = ufl.Form(a.integrals())  # a copy, since `a` caches this object
         self.function_spaces = [v.ufl_function_space() for v in arguments]
         self.lowering = Lowering(self.macro, arguments)
         sources = self.lowering.sources

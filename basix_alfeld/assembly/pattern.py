@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from ..arrays import runs
 from ..mesh.parallel import Route, anywhere, owners
 from ..space.layout import Layout
 
@@ -24,13 +25,6 @@ class Nodes(NamedTuple):
 
     first: NDArray
     sizes: NDArray
-
-
-def runs(starts: NDArray, lengths: NDArray, dtype: type = np.int64) -> NDArray:
-    """The ranges from each start, of each length, joined."""
-    ends = np.cumsum(lengths)
-    shifts = np.repeat((starts - ends + lengths).astype(dtype), lengths)
-    return np.add(shifts, np.arange(len(shifts), dtype=dtype), out=shifts)
 
 
 class Pattern:

@@ -55,7 +55,7 @@ class MacroMesh:
     vertices: NDArray  # (vertex, coordinate, cell)
     parent_entities: list[Entities]
     entities: list[Entities]  # as `parent_entities`, but periodic images are one entity
-    boundary: NDArray  # (owned cell, facet): exterior and not periodic
+    exterior: NDArray  # (owned cell, facet)
     periods: NDArray
     coarse: Ancestry | None = None
     spaces: dict[Any, Any] = field(default_factory=dict)  # a cache for the next layer
@@ -63,7 +63,8 @@ class MacroMesh:
     def __post_init__(self) -> None:
         self.comm: MPI.Comm = self.split.comm
         self.tdim: int = self.split.topology.dim
-        self.num_owned, self.num_cells = len(self.boundary), self.vertices.shape[-1]
+        self.boundary = self.exterior  # less the periodic sides
+        self.num_owned, self.num_cells = len(self.exterior), self.vertices.shape[-1]
         self.cell_type = self.split.basix_cell()
         self._x = self.split.geometry.x.copy()
         self._parent_x = self.parent.geometry.x.copy()

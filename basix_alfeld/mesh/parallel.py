@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
@@ -28,6 +29,13 @@ def together(comm: MPI.Comm) -> Iterator[None]:
     if first < comm.size:
         shared = comm.bcast(error, root=first)
         raise error if error is not None and comm.rank == first else shared
+
+
+def warn_once(comm: MPI.Comm, message: str, category: type[Warning], stacklevel: int) -> None:
+    """Warn on rank 0. Collective, so that a filter that raises does so on every rank."""
+    with together(comm):
+        if comm.rank == 0:
+            warnings.warn(message, category, stacklevel=stacklevel + 1)
 
 
 def anywhere(comm: MPI.Comm, condition: object) -> bool:

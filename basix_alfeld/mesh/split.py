@@ -89,7 +89,7 @@ def alfeld_split(mesh: mesh.Mesh, *, periods: Sequence[ArrayLike] = ()) -> Split
         np.ascontiguousarray(x[nodes].transpose(1, 2, 0)),
         entities,
         entities,
-        boundary=neighbours[facets.of_cell[:owned]] == 1,
+        exterior=neighbours[facets.of_cell[:owned]] == 1,
         periods=_period_vectors(periods, tdim),
     )
     if len(macro.periods):

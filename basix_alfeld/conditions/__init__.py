@@ -1,0 +1,1 @@
+"""Essential conditions, and the DOFs that they leave free."""

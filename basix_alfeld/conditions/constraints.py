@@ -1,0 +1,197 @@
+"""All of a problem's conditions, as x = Z y + g in the free DOFs y."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from numpy.typing import NDArray
+from petsc4py import PETSc
+from scipy import sparse
+
+from ..mesh.internals import unwrap
+from ..mesh.macro import Ancestry
+from ..mesh.parallel import Route, anywhere, offsets, together
+from ..reference.dofs import Block
+from ..space.basis import SmoothBasis
+from ..space.layout import Layout
+from .equations import Condition, Equations, root_weights, solve_equations
+
+_PRIORITIES_PER_CONDITION = 1000  # more than any derivative order
+
+
+class _ConstrainedBlock:
+    """The solved equations of one block of one field, on the ranks that own its entities."""
+
+    def __init__(
+        self, basis: SmoothBasis, first_dof: int, block: Block, equations: list[Equations]
+    ):
+        self.block, self._equations = block, equations
+        count = len(block.derivatives)
+        entities = np.concatenate([np.zeros(0, int), *(e.entities for e in equations)])
+        table = [np.c_[e.coefficients, e.tilt, e.priority] for e in equations]
+        self._route, entities = Route.to_owners(
+            basis.macro.entities[block.entity[0]].index_map, entities
+        )
+        arrived = self._route.send(np.concatenate([np.zeros((0, count + 2)), *table]))
+        self.solution = solve_equations(block, entities, arrived[:, :count], *arrived[:, count:].T)
+        dofs = first_dof + basis.block_dofs(block, self.solution.entities)
+        self.dofs = dofs.reshape(-1, count, len(block.moments))
+        self.weights = root_weights(len(block.others), block.order)[:, None]
+
+    def values(self) -> NDArray:
+        """Values of `dofs` that satisfy the equations with their present data. Collective."""
+        moments = len(self.block.moments)
+        with together(self._route.comm):
+            data = [
+                e.data() if e.data else np.zeros((len(e.tilt), moments)) for e in self._equations
+            ]
+        arrived = self._route.send(np.concatenate([np.zeros((0, moments)), *data]))
+        return self.solution.inverse @ arrived[self.solution.members] / self.weights
+
+
+class Constraints:
+    """Z has no entries between ranks, and its columns change the function by about 1.
+
+    Calls are collective.
+
+    Attributes:
+        free: For each free DOF, the owned DOF of the same block that it takes the place of.
+    """
+
+    def __init__(self, layout: Layout, bcs: Sequence[Any], finest: Layout | None = None):
+        """`finest` is the layout that the conditions are for, if `layout` is on a coarser mesh."""
+        self.layout, self.bcs, self.comm = layout, list(bcs), layout.comm
+        finest = finest or layout
+        level = next(a for a in finest.macro.ancestors() if a.macro is layout.macro)
+        self._stock = [bc for bc in bcs if not isinstance(bc, Condition)]
+        self._blocks = self._solve([bc for bc in bcs if isinstance(bc, Condition)], finest, level)
+
+        is_free = ~self._fixed_by_stock()
+        untouched, metric = np.ones(layout.size_local, dtype=bool), np.ones(layout.size_local)
+        entries = []
+        for part in self._blocks:
+            untouched[part.dofs], metric[part.dofs] = False, part.weights**2
+            is_free[part.dofs] = part.solution.is_free[..., None]
+            values = (part.solution.directions / part.weights)[..., None]
+            entries.append(np.broadcast_arrays(values, part.dofs[:, :, None], part.dofs[:, None]))
+        plain = np.flatnonzero(untouched)
+        entries.append((np.ones(len(plain)), plain, plain))
+        values, rows, columns = (
+            np.concatenate([a.ravel() for a in arrays]) for arrays in zip(*entries, strict=True)
+        )
+        self.free = np.flatnonzero(is_free)
+        shape = layout.size_local, layout.size_local
+        self._Z = sparse.csr_array((values * layout.scales[rows], (rows, columns)), shape)[
+            :, self.free
+        ]
+        self._left_inverse = (self._Z.T * (metric / layout.scales**2)).tocsr()
+        self.starts = offsets(self.comm, len(self.free))
+        self.size = int(self.starts[-1])
+        self.matrix = self._distributed(self._Z, layout.starts, self.starts)
+
+    def _solve(
+        self, conditions: list[Condition], finest: Layout, level: Ancestry
+    ) -> list[_ConstrainedBlock]:
+        layout = self.layout
+        collected = defaultdict(list)
+        for age, bc in enumerate(reversed(conditions)):
+            for index, i in enumerate(_field_indices(finest, bc.function_space)):
+                for e in bc.equations(layout.fields[i], index, level):
+                    e = e._replace(priority=e.priority + _PRIORITIES_PER_CONDITION * age)
+                    collected[i, e.block.entity[0], e.block.order].append(e)
+        solved = []
+        for i, t, order in sorted(set().union(*self.comm.allgather(set(collected)))):
+            basis = layout.fields[i].smooth
+            block = next(b for b in basis.reference.blocks if (b.entity[0], b.order) == (t, order))
+            solved.append(
+                _ConstrainedBlock(basis, layout.parts[i].start, block, collected[i, t, order])
+            )
+        return solved
+
+    def _fixed_by_stock(self) -> NDArray:
+        layout = self.layout
+        fixed = np.zeros(layout.size_local, dtype=bool)
+        for bc in self._stock:
+            if not isinstance(bc, fem.DirichletBC):
+                raise TypeError(
+                    f"bcs holds a {type(bc).__name__}. Give a list of conditions from "
+                    "basix_alfeld.dirichletbc, point_support and dolfinx.fem.dirichletbc."
+                )
+            dofs = bc.dof_indices()[0]
+            inside = unwrap(layout.space).contains(unwrap(bc.function_space))
+            smooth = [field.stored.cell_dofs for field in layout.fields if field.is_smooth]
+            on_smooth = any(np.isin(dofs, cell_dofs).any() for cell_dofs in smooth)
+            if anywhere(self.comm, inside and on_smooth) or len(smooth) == len(layout.fields):
+                raise ValueError(
+                    "dolfinx.fem.dirichletbc cannot constrain a smooth space. Use "
+                    "basix_alfeld.dirichletbc(V, value, orders=(0,)), or orders=(0, 1) to clamp."
+                )
+            if not inside:
+                raise ValueError(_FOREIGN_SPACE)
+            for part, positions in self._ordinary_positions():
+                fixed[part] |= np.isin(positions, dofs)
+        return fixed
+
+    def _ordinary_positions(self) -> list[tuple[slice, NDArray]]:
+        pairs = zip(self.layout.fields, self.layout.parts, strict=True)
+        return [
+            (part, f.positions[: part.stop - part.start]) for f, part in pairs if not f.is_smooth
+        ]
+
+    def _distributed(self, block: sparse.csr_array, rows: NDArray, columns: NDArray) -> PETSc.Mat:
+        indices = block.indices + columns[self.comm.rank]
+        csr = block.indptr.astype(PETSc.IntType), indices.astype(PETSc.IntType), block.data
+        size = (block.shape[0], rows[-1]), (block.shape[1], columns[-1])
+        return PETSc.Mat().createAIJ(size, csr=csr, comm=self.comm)
+
+    def left_inverse(self) -> PETSc.Mat:
+        """The matrix of `project`."""
+        return self._distributed(self._left_inverse, self.starts, self.layout.starts)
+
+    def offset(self) -> NDArray:
+        """The owned entries of g, from the conditions' present data."""
+        g = np.zeros(self.layout.size_local)
+        for part in self._blocks:
+            g[part.dofs] = part.values()
+        if self._stock:
+            array = fem.Function(self.layout.space).x.array
+            for bc in self._stock:
+                bc.set(array)
+            for dofs, positions in self._ordinary_positions():
+                g[dofs] = array[positions]
+        if anywhere(self.comm, not np.isfinite(g).all()):
+            raise ValueError(
+                "A boundary value, or a derivative of it that is a DOF, is not finite. Remove the "
+                "singularity, for example with ufl.conditional."
+            )
+        return g
+
+    def expand(self, y: NDArray) -> NDArray:
+        """Z y. Not collective."""
+        return self._Z @ y
+
+    def restrict(self, residual: NDArray) -> NDArray:
+        """Z^T residual. Not collective."""
+        return residual @ self._Z
+
+    def project(self, x: NDArray) -> NDArray:
+        """The y for which Z y is nearest to x. Not collective."""
+        return self._left_inverse @ x
+
+
+_FOREIGN_SPACE = (
+    "A condition is for a space that is no part of the problem's. Make it on the space of the "
+    "trial function, or on W.sub(i) of it without collapsing."
+)
+
+
+def _field_indices(layout: Layout, V: fem.FunctionSpace) -> list[int]:
+    """Which of a layout's fields make up V."""
+    path = tuple(V.component())
+    if not (unwrap(layout.space).contains(unwrap(V)) or (not path and layout.matches(V))):
+        raise ValueError(_FOREIGN_SPACE)
+    return [i for i, field in enumerate(layout.fields) if field.path[: len(path)] == path]

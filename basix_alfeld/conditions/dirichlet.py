@@ -1,0 +1,237 @@
+"""Conditions on normal derivatives over facets."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from numpy.typing import ArrayLike, NDArray
+
+from ..assembly.interpolate import as_data, derivatives, field_components
+from ..mesh.macro import Ancestry, MacroMesh, facet_opposites
+from ..mesh.parallel import anywhere, warn_once
+from ..mesh.tags import on_macro_cells
+from ..reference.dofs import Block
+from ..reference.mapping import normal_frame
+from ..reference.polynomials import sub_simplices, symmetric_power
+from ..space.layout import Field, fields_of
+from ..space.points import Rule, Site
+from ..symbolic.graph import ZERO
+from ..symbolic.lowering import Lowering
+from ..symbolic.program import Program
+from .equations import Condition, Equations, root_weights, weighted_power
+from .surface import Surface, coarsened
+
+
+def dirichletbc(
+    V: fem.FunctionSpace,
+    value: Any = 0,
+    *,
+    orders: Iterable[int],
+    facets: ArrayLike | None = None,
+    curved: bool = False,
+) -> DirichletBC:
+    """Prescribe normal derivatives on facets. Collective.
+
+    Where conditions disagree at a shared vertex or edge, the later one in `bcs` wins.
+
+    Args:
+        V: A smooth space, or `W.sub(i)` for a part or a component of one.
+        value: A number, `fem.Constant`, UFL expression, `fem.Function` or Python function of `x`,
+            whose normal derivatives are taken. Or a dict that gives the outward normal derivative
+            of each order its own data; orders that it leaves out get zero.
+        orders: (0, 1) clamps a plate, (0,) supports it and (1,) guides it.
+        facets: Local facets of the split mesh, inside the domain too. By default, the boundary.
+        curved: The facets stand for a smooth curve through their vertices. Corners of 45 degrees
+            or more stay corners.
+    """
+    return DirichletBC(V, value, orders, facets, curved)
+
+
+def smooth_fields(V: fem.FunctionSpace) -> list[Field]:
+    """The fields of a space on which this package's conditions may act. Collective."""
+    if not isinstance(V, fem.FunctionSpace):
+        raise TypeError(f"The first argument must be the function space, not a {type(V).__name__}.")
+    fields = fields_of(V)
+    fields[0].macro.check_unmoved()
+    if not all(field.is_smooth for field in fields):
+        raise ValueError(
+            "The space has an ordinary element. Pass the smooth part as W.sub(i), and use "
+            "dolfinx.fem.dirichletbc for the ordinary part."
+        )
+    return fields
+
+
+class DirichletBC(Condition):
+    """Make one with `dirichletbc`."""
+
+    def __init__(
+        self, V: fem.FunctionSpace, value: Any, orders: Any, facets: ArrayLike | None, curved: bool
+    ):
+        fields = smooth_fields(V)
+        macro = self._macro = fields[0].macro
+        self.function_space, self.curved = V, bool(curved)
+        self.orders = _checked_orders(orders, min(f.element.reference.smoothness for f in fields))
+        self._marked = _marked_facets(macro, facets)
+
+        self._by_order = isinstance(value, Mapping)
+        if self._by_order and not set(value) <= set(self.orders):
+            raise ValueError(
+                f"The data has the orders {tuple(value)}, but orders={self.orders}. "
+                "Add them to orders or leave them out of the data."
+            )
+        self._lowering = Lowering(macro)
+        given = value if self._by_order else {None: value}
+        lowered = {
+            j: self._lowering.lower(as_data(g, V, "The boundary value")) for j, g in given.items()
+        }
+        self._data = {j: [int(c[0]) for c in field_components(V, g)] for j, g in lowered.items()}
+        has_sign = any(j and j % 2 and any(nodes) for j, nodes in self._data.items())
+        if has_sign and anywhere(macro.comm, (self._marked & ~macro.exterior).any()):
+            raise ValueError(
+                "Facets inside the domain have no outward normal, so a dict cannot give odd orders "
+                "there. Pass one expression whose derivatives are the data."
+            )
+
+        surface = self._surface = Surface(macro, self._marked, self.curved)
+        if surface.looks_curved and not self.curved:
+            message = (
+                "This boundary has many shallow corners, and each is supported as a true corner. If "
+                "the polygon stands for a curve, pass curved=True to dirichletbc: without it, a "
+                "simply supported disc converges to a quarter of the right deflection."
+            )
+            warn_once(macro.comm, message, UserWarning, stacklevel=3)
+        clamps = self.orders == tuple(range(len(self.orders))) and len(self.orders) > 1
+        if (
+            macro.tdim > 2
+            and anywhere(macro.comm, surface.curved.any())
+            and (surface.has_ridges or not clamps)
+        ):
+            raise NotImplementedError(
+                "In 3D, curved=True supports only clamping, such as orders=(0, 1), of a surface with "
+                "no ridge of 45 degrees or more. Refine a coarse surface, or impose the condition "
+                "weakly with Nitsche's method."
+            )
+
+    def equations(self, field: Field, index: int, level: Ancestry) -> Iterator[Equations]:
+        macro, marked, surface = level.macro, self._marked, self._surface
+        if macro is not self._macro:
+            marked = coarsened(marked, level)
+            surface = Surface(macro, marked, self.curved)
+        for facet, vertices in enumerate(sub_simplices(macro.tdim, macro.tdim - 1)):
+            cells = np.flatnonzero(marked[:, facet]).astype(np.int32)
+            for block in field.element.reference.blocks if len(cells) else ():
+                if set(block.vertices) <= set(vertices) and block.order >= self.orders[0]:
+                    yield self._on_entity(field, index, surface, block, cells, facet)
+
+    def _on_entity(
+        self, field: Field, index: int, surface: Surface, block: Block, cells: NDArray, facet: int
+    ) -> Equations:
+        """The equations that a local facet of some cells puts on a block of one of its entities."""
+        macro, (t, entity) = field.macro, block.entity
+        frames = macro.frames(cells, block.vertices)
+        normal = np.einsum("cax,cx->ac", frames, surface.normals(cells, facet, block.vertices))
+        normal /= np.linalg.norm(normal, axis=0)
+        # The facet's normal, and then its directions that leave the entity.
+        turned = np.concatenate([normal[None], normal_frame(normal[None])])
+        across = block.derivatives[:, 0]
+        chosen = np.isin(across, self.orders) & np.where(
+            surface.curved[cells, facet, None],
+            self._holds_on_curves(block, surface.on_curve(cells, block.vertices)[:, None]),
+            True,
+        )
+        which, derivative = np.nonzero(chosen)
+        data = None
+        if macro is self._macro and any(nodes[index] != ZERO for nodes in self._data.values()):
+            directions = np.einsum("bac,cax->bxc", turned, frames)
+            data = self._data_function(field, index, block, cells, facet, directions, chosen)
+        return Equations(
+            block,
+            macro.entities[t].of_cell[cells[which], entity],
+            weighted_power(turned, block.order)[chosen],
+            surface.tilt[cells[which], facet],
+            across[derivative],
+            data,
+        )
+
+    def _holds_on_curves(self, block: Block, on_curve: NDArray) -> NDArray:
+        """Which derivatives keep their equation on a curved facet, shape (cell, derivative).
+
+        Differentiating a condition along a curve adds the curvature times lower derivatives. An
+        equation is kept if there is no such term, or if the lower derivatives are all fixed.
+        """
+        across, n = block.derivatives[:, 0], block.order
+        lower_are_fixed = set(range(n)) <= set(self.orders)
+        lower_are_known = lower_are_fixed and not (
+            self._by_order and any(map(any, self._data.values()))
+        )
+        at_vertices = (across == n) | (n == 1) | lower_are_known
+        # A chord misses the curve by h^2, which fixing the value there would turn into bending.
+        return np.where(on_curve, at_vertices, (across == n) & (n > 0))
+
+    def _data_function(
+        self,
+        field: Field,
+        index: int,
+        block: Block,
+        cells: NDArray,
+        facet: int,
+        directions: NDArray,
+        chosen: NDArray,
+    ) -> Callable[[], NDArray]:
+        tdim, n = self._macro.tdim, block.order
+        subcell = int(facet_opposites(tdim)[facet])
+        ((_, points, weights),) = field.element.reference.moment_rules(block, subcell)
+        site = Site(Rule.in_subcell(subcell, points, entity=tuple(range(tdim))), cells)
+        # The rows, their combinations of Cartesian derivatives, and the nodes of those.
+        parts = []
+        for j, nodes in self._data.items():
+            rows = np.flatnonzero((block.derivatives[:, 0] == j) | (j is None))
+            if len(rows):
+                along, order = (directions, n) if j is None else (directions[1:], n - j)
+                jets = derivatives(self._lowering.graph, nodes[index], tdim, order)
+                parts.append(
+                    (rows, symmetric_power(along, order), jets, Program(self._lowering, jets))
+                )
+        scale = root_weights(len(directions), n)[:, None]
+
+        def data() -> NDArray:
+            values = np.zeros((*chosen.shape, len(weights)))
+            for rows, combinations, jets, program in parts:
+                moments = weights @ program.stacked(jets, site)[:, 0]
+                values[:, rows] = np.einsum("tgc,gmc->ctm", combinations, moments)
+            return (scale * values)[chosen]
+
+        return data
+
+
+def _checked_orders(orders: Any, smoothness: int) -> tuple[int, ...]:
+    given = list(orders) if isinstance(orders, Iterable) else [orders]
+    if not given or not all(isinstance(j, Integral) and int(j) >= 0 for j in given):
+        raise ValueError(
+            f"orders must hold integers from 0, such as (0, 1) to clamp or (0,) to support, not "
+            f"{orders!r}. A free edge needs no condition."
+        )
+    if max(given) > smoothness:
+        raise ValueError(
+            f"The order {max(given)} is above the element's smoothness, {smoothness}. Use an element "
+            f"with smoothness={max(given)}, or put that condition in the form as a natural one."
+        )
+    return tuple(sorted(set(map(int, given))))
+
+
+def _marked_facets(macro: MacroMesh, facets: ArrayLike | None) -> NDArray:
+    marked = (
+        macro.boundary if facets is None else on_macro_cells(macro, macro.tdim - 1, facets, 1) > 0
+    )
+    if not anywhere(macro.comm, marked.any()):
+        raise ValueError(
+            "The mesh is periodic on all sides, so it has no boundary. Leave out the condition, or give facets."
+            if facets is None
+            else "facets is empty on every rank, so the condition would do nothing. Check the tag or "
+            "the marker function, and locate the facets on the split mesh."
+        )
+    return marked

@@ -1,0 +1,74 @@
+"""Conditions on the value at vertices."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from numpy.typing import ArrayLike
+
+from ..assembly.evaluate import at_points
+from ..assembly.interpolate import as_data, field_components
+from ..mesh.locate import locate
+from ..mesh.macro import Ancestry
+from ..mesh.parallel import together
+from ..space.layout import Field
+from ..symbolic.lowering import Lowering
+from ..symbolic.program import Program
+from .dirichlet import smooth_fields
+from .equations import Condition, Equations
+
+
+def point_support(V: fem.FunctionSpace, points: ArrayLike, value: Any = 0) -> PointSupport:
+    """Prescribe the value at points, as columns do under a plate. It goes in `bcs`. Collective.
+
+    Args:
+        V: A smooth space, or `W.sub(i)`.
+        points: Vertices of the unsplit mesh, shape (point, coordinate), the same on every rank.
+        value: A number, `fem.Constant`, UFL expression or function.
+    """
+    return PointSupport(V, points, value)
+
+
+class PointSupport(Condition):
+    """Make one with `point_support`."""
+
+    def __init__(self, V: fem.FunctionSpace, points: ArrayLike, value: Any):
+        self.function_space = V
+        macro = self._macro = smooth_fields(V)[0].macro
+        total, _, self._cells, coordinates = locate(macro, points)
+        if not total:
+            raise ValueError("points is empty, so the support would do nothing. Give at least one.")
+        self._vertices = np.argmax(coordinates, axis=1)
+        with together(macro.comm):
+            # Within a thousandth of a cell, since mesh files round coordinates.
+            for i in np.flatnonzero(coordinates.max(axis=1) < 0.999)[:1]:
+                corners = macro.vertices[..., self._cells[i]]
+                raise ValueError(
+                    f"The point {np.round(coordinates[i] @ corners, 12).tolist()} is not a vertex of "
+                    f"the unsplit mesh; a vertex near it is {corners[self._vertices[i]].tolist()}. "
+                    "Put a vertex at each support (in Gmsh, with mesh.embed)."
+                )
+        self._lowering = Lowering(macro)
+        self._data = field_components(V, self._lowering.lower(as_data(value, V, "The value")))
+
+    def equations(self, field: Field, index: int, level: Ancestry) -> Iterator[Equations]:
+        coordinates = level.corners[self._cells, self._vertices]
+        kept = coordinates.max(axis=1) == 1  # a coarser mesh may lack the vertex
+        vertices = level.macro.entities[0].of_cell[
+            level.cells[self._cells], coordinates.argmax(axis=1)
+        ][kept]
+        nodes = self._data[index]
+        data = partial(at_points, Program(self._lowering, nodes), nodes, self._cells, coordinates)
+        zeros = np.zeros(len(vertices))
+        yield Equations(
+            field.element.reference.blocks[0],
+            vertices,
+            np.ones((len(vertices), 1)),
+            zeros,
+            zeros,
+            data if level.macro is self._macro else None,
+        )

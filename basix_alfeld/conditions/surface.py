@@ -1,0 +1,152 @@
+"""The shape of a supported boundary: how well its normals are known, and where it bends.
+
+Arrays of facets have shape (owned cell, local facet, ...).
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from ..arrays import padded_groups
+from ..mesh.macro import Ancestry, MacroMesh, facet_entities, facet_opposites, spanned_entities
+from ..mesh.parallel import Route, anywhere
+
+# A boundary that turns by more than this has a true corner. A chamfer's 45 degrees is one.
+CORNER_ANGLE = np.radians(44)
+# Six significant digits, relative to the mesh's width, and the most that they may tilt a facet.
+_ROUNDING, _MAX_TILT = 1e-5, 0.01
+
+
+def coarsened(facets: NDArray, ancestry: Ancestry) -> NDArray:
+    """The facets of a coarser mesh that hold some of these."""
+    tdim = ancestry.macro.tdim
+    within = spanned_entities(tdim, tdim - 1, ancestry.corners)
+    cells, local = np.nonzero(facets & (within >= 0))
+    coarse = np.zeros_like(ancestry.macro.boundary)
+    coarse[ancestry.cells[cells], within[cells, local]] = True
+    return coarse
+
+
+class _Corners(NamedTuple):
+    """What each facet meets at each of its vertices. Shape (facet, vertex, ...)."""
+
+    normal: NDArray  # averaged with the neighbours' that are not across a true corner
+    kink: NDArray  # the largest angle to those neighbours
+    sharp: NDArray  # whether there is a true corner
+
+
+class Surface:
+    """Some facets, judged on the mesh that theirs was refined from, which alone has true vertices.
+
+    The constructor is collective.
+
+    Attributes:
+        tilt: For each facet, the angle by which its normal may be wrong.
+        curved: Whether each facet stands for a piece of a curve.
+        looks_curved: Whether there are many shallow corners.
+        has_ridges: Whether curved facets meet a true corner.
+    """
+
+    def __init__(self, macro: MacroMesh, marked: NDArray, curved: bool):
+        self.macro, self._root = macro, macro.ancestors()[-1]
+        root, tdim, comm = self._root.macro, macro.tdim, macro.comm
+        root_marked = coarsened(marked, self._root)
+        cells, facets = np.nonzero(root.boundary | root_marked)
+        x, normals = root.facet_vertices(cells, facets), root.outward_normals(cells, facets)
+        lengths = np.linalg.norm(x[:, :, None] - x[:, None], axis=3) + np.eye(tdim)
+        size = lengths.max(axis=(1, 2), where=~np.eye(tdim, dtype=bool), initial=0)
+        gradients = np.linalg.norm(root.barycentric_gradients(cells), axis=1)
+        area = (
+            tdim * root.volumes[cells] * gradients[facet_opposites(tdim)[facets], range(len(cells))]
+        )
+        tilt = np.minimum(_MAX_TILT, _coordinate_error(root, x) * size ** max(tdim - 2, 0) / area)
+
+        # These weights give the exact normal of a circle or a sphere.
+        weights = area[:, None] / lengths.prod(axis=2) ** 2
+        corners = _corners(root, cells, facets, normals, weights)
+        kink = corners.kink.max(axis=1, initial=0)
+        # A finely divided curve turns by less than rounding could, but it turns steadily.
+        bent = kink > np.minimum(2 * tilt, size / (10 * root.width))
+        mine = root_marked[cells, facets]
+        self.looks_curved = (
+            _count_directions(comm, normals[mine & (kink > 2 * tilt)], 0.01) >= 6
+            or _count_directions(comm, normals[mine & bent], 0.05) >= 24
+        )
+        bent &= mine & curved
+        self.has_ridges = anywhere(comm, corners.sharp[bent].any())
+
+        # At the end of an arc, continue the turn that the facet's normal makes from its other end.
+        beyond = 2 * normals[:, None] - corners.normal[:, ::-1]
+        at_vertices = np.where(
+            (corners.sharp & (corners.kink == 0))[..., None], beyond, corners.normal
+        )
+        tilt = np.where(bent & corners.sharp.any(axis=1), np.maximum(tilt, kink / 4), tilt)
+
+        index = np.full((root.num_owned, tdim + 2), -1)  # the last column is for no facet
+        index[cells, facets] = np.arange(len(cells))
+        within = spanned_entities(tdim, tdim - 1, self._root.corners)
+        self._index = index[self._root.cells[:, None], within]
+        self._normals = np.zeros((len(cells) + 1, tdim + 1, tdim))
+        self._normals[np.arange(len(cells))[:, None], facet_entities(tdim, 0)[facets]] = at_vertices
+        self.tilt = np.r_[tilt, _ROUNDING][self._index]
+        self.curved = np.r_[bent, False][self._index]
+
+    def normals(self, cells: NDArray, facet: int, entity: tuple[int, ...]) -> NDArray:
+        """The outward normals (cell, coordinate) of a local facet at one of its entities."""
+        flat = self.macro.outward_normals(cells, np.full(len(cells), facet))
+        centre = self._root.corners[cells][:, list(entity)].mean(axis=1)
+        smooth = np.einsum("cv,cvx->cx", centre, self._normals[self._index[cells, facet]])
+        return np.where(self.curved[cells, facet, None], smooth, flat)
+
+    def on_curve(self, cells: NDArray, entity: tuple[int, ...]) -> NDArray:
+        """Whether a local entity of a curved facet lies on the curve itself, not on a chord."""
+        return self._root.corners[cells][:, list(entity)].mean(axis=1).max(axis=1) == 1
+
+
+def _coordinate_error(macro: MacroMesh, x: NDArray) -> float:
+    """How far rounding in a mesh file may have moved boundary vertices x. Collective."""
+    x = np.abs(x[x != 0])
+    digits = x / 10 ** (np.floor(np.log10(x)) - 6)
+    is_decimal = not anywhere(macro.comm, (np.abs(digits - np.round(digits)) > 1e-6).any())
+    is_single = not anywhere(macro.comm, (x != x.astype(np.float32)).any())
+    # Only numbers that were rounded where they are lose more for being far from the origin.
+    reach = max(macro.comm.allgather(x.max(initial=0))) if is_decimal or is_single else 0
+    return _ROUNDING * max(macro.width, reach)
+
+
+def _corners(
+    macro: MacroMesh, cells: NDArray, facets: NDArray, normals: NDArray, weights: NDArray
+) -> _Corners:
+    tdim, (index_map, of_cell) = macro.tdim, macro.entities[0]
+    vertices = of_cell[cells[:, None], facet_entities(tdim, 0)[facets]]
+    route, arrived = Route.to_owners(index_map, vertices.ravel())
+    interior = route.send(np.repeat(~macro.boundary[cells, facets], tdim).astype(np.int8)) > 0
+    normals, weights = route.send(np.repeat(normals, tdim, axis=0)), route.send(weights.ravel())
+
+    distinct, members = padded_groups(arrived)
+    others = members[np.searchsorted(distinct, arrived)]
+    cosines = np.einsum("fx,fox->fo", normals, normals[others])
+    signs = np.where(
+        interior[others] & interior[:, None], np.sign(cosines), 1
+    )  # either side may speak
+    chords = np.linalg.norm(signs[..., None] * normals[others] - normals[:, None], axis=2)
+    angles = 2 * np.arcsin(np.minimum(chords / 2, 1))
+    near = (others >= 0) & (angles < CORNER_ANGLE) & (interior[others] == interior[:, None])
+    mean = np.einsum("fo,fox->fx", near * signs * weights[others], normals[others])
+    answers = np.c_[
+        mean / np.linalg.norm(mean, axis=1, keepdims=True),
+        np.where(near & (angles > 1e-12), angles, 0).max(axis=1),
+        ((others >= 0) & ~near).any(axis=1),
+    ]
+    answers = route.reply(answers).reshape(len(cells), tdim, tdim + 2)
+    return _Corners(answers[..., :tdim], answers[..., tdim], answers[..., tdim + 1] > 0)
+
+
+def _count_directions(comm: MPI.Comm, normals: NDArray, resolution: float) -> int:
+    """The number of distinct normals, if it is small. Collective."""
+    distinct = np.unique(np.round(normals / resolution).astype(int), axis=0)[:100]
+    return len(np.unique(np.concatenate(comm.allgather(distinct)), axis=0))

@@ -1,0 +1,1 @@
+"""Linear, nonlinear and eigenvalue problems on PETSc and SLEPc."""

@@ -1,0 +1,185 @@
+"""A matrix on the free DOFs, with its Krylov solver or factorisation."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from ..assembly.forms import Form, Unknown
+from ..conditions.constraints import Constraints
+from ..mesh.parallel import warn_once
+from ..space.layout import Layout, check_scalar_type
+from .correction import Corrector
+from .multigrid import Multigrid
+from .petsc import Operator, Options, is_symmetric, multiply, reason_name, solve
+
+SINGULAR = (
+    "The problem is singular, or too ill-conditioned for double precision. Check that the boundary "
+    "conditions (bcs) hold every piece of the mesh against rigid motion and that the form "
+    "determines every field. If they do, use a coarser mesh with a higher degree."
+)
+_WARN_ABOVE, _RAISE_ABOVE = 1e-8, 1e-3
+
+
+class SingularError(RuntimeError):
+    """The matrix has no inverse."""
+
+
+def constrain(a: Form, others: Sequence[Form], u: fem.Function | None, bcs: Any) -> Constraints:
+    """The constraints of a problem whose forms and function must share one space. Collective."""
+    layout: Layout = a.layouts[1]
+    spaces = [V for form in (a, *others) for V in form.function_spaces]
+    if u is not None:
+        check_scalar_type(u)
+        spaces.append(u.function_space)
+    if not all(layout.matches(V) and V.component() == layout.space.component() for V in spaces):
+        raise ValueError("The test functions, the trial function and u must all be in one space.")
+    PETSc.garbage_cleanup(layout.comm)  # in parallel, PETSc frees earlier problems only when asked
+    return Constraints(
+        layout, bcs if isinstance(bcs, list | tuple) else [] if bcs is None else [bcs]
+    )
+
+
+class ReducedMatrix:
+    """Z^T A Z for a bilinear form. Calls are collective."""
+
+    def __init__(self, form: Form, constraints: Constraints):
+        self.form, self.constraints = form, constraints
+        self._full = form.pattern.create_matrix()[0]
+        self.matrix = self._full.ptap(constraints.matrix)
+
+    def assemble(self, unknown: Unknown | None = None) -> None:
+        self.form.matrix(self._full, unknown)
+        self._full.ptap(self.constraints.matrix, result=self.matrix)
+
+    def action(self, y: NDArray, unknown: Unknown | None = None) -> NDArray:
+        """The product with the matrix, without its round-off."""
+        return self.constraints.restrict(self.form.vector(unknown, self.constraints.expand(y)))
+
+
+class LinearSolver:
+    """Gives a KSP its defaults, and turns its failures into errors. Calls are collective."""
+
+    def __init__(self, ksp: PETSc.KSP, options: Options, constraints: Constraints, multigrid: bool):
+        self.ksp, self.options, self.comm = ksp, options, constraints.comm
+        self.multigrid = Multigrid(constraints) if multigrid else None
+        self._symmetric: bool | None = None
+        self._chosen = ""
+        ksp.setOptionsPrefix(options.prefix)
+        self._choose(symmetric=True)
+
+    def _choose(self, symmetric: bool) -> None:
+        """Set the defaults, unless the user has since changed the KSP by hand."""
+        pc, defaults = self.ksp.getPC(), self.options.defaults
+        if self._chosen and self._chosen != pc.getType():
+            return
+        if self.multigrid:
+            defaults |= self.multigrid.options(symmetric, direct_options(symmetric))
+        elif self.options.get("pc_type") in (None, "lu", "cholesky"):
+            chosen = self.options.get("pc_factor_mat_solver_type")
+            defaults |= direct_options(symmetric and chosen in (None, "mumps"))
+        if (
+            self.ksp.getOperators()[0].getType() == "python"
+        ):  # a matrix-free operator needs iterations
+            defaults |= {"ksp_type": "gmres", "ksp_norm_type": "default"}
+        with self.options.active():
+            if self.multigrid and not self._chosen:
+                self.multigrid.attach(pc)
+            self.ksp.setFromOptions()
+        self._symmetric, self._chosen = symmetric, pc.getType()
+
+    def matrix_changed(self) -> None:
+        """Call this after each assembly."""
+        matrix = self.ksp.getOperators()[1]
+        if not np.isfinite(matrix.norm(PETSc.NormType.INFINITY)):
+            raise ValueError(
+                "The matrix is not finite. Check the form's coefficients for NaN or a division by zero."
+            )
+        if self._symmetric and not is_symmetric(matrix):
+            self._choose(symmetric=False)
+
+    @property
+    def is_direct(self) -> bool:
+        return self.ksp.getPC().getType() in ("lu", "cholesky")
+
+    def inverse(self, b: NDArray) -> NDArray:
+        """Solve with the KSP."""
+        if not self.ksp.getOperators()[1].getSize()[0]:
+            return b
+        with self.options.active():
+            x = solve(self.ksp, b)
+        self.check()
+        return x
+
+    def check(self) -> None:
+        """Raise if the KSP's last solve failed."""
+        ksp, pc = self.ksp, self.ksp.getPC()
+        if ksp.getConvergedReason() >= 0:
+            return
+        failure = pc.getFailedReason()
+        if self.is_direct and failure in (
+            pc.FailedReason.FACTOR_NUMERIC_ZEROPIVOT,
+            pc.FailedReason.FACTOR_STRUCT_ZEROPIVOT,
+        ):
+            raise SingularError(SINGULAR)
+        remedy = (
+            "The factorisation ran out of memory or workspace. Raise mat_mumps_icntl_14 in "
+            "petsc_options, or use multigrid=True."
+            if failure == pc.FailedReason.FACTOR_OUTMEMORY
+            else "Check that the problem is not singular. Then change petsc_options, or use the default direct solver."
+        )
+        raise RuntimeError(
+            f"The linear solver did not converge: {reason_name(ksp.ConvergedReason, ksp.getConvergedReason())} "
+            f"after {ksp.getIterationNumber()} iterations. {remedy}"
+        )
+
+    def corrector(self, action: Operator) -> Corrector:
+        return Corrector(self.ksp.getOperators()[1], self.inverse, action)
+
+    def check_regular(self, action: Operator) -> None:
+        """Raise if the operator is singular, where a factorisation is at hand to tell."""
+        if self.multigrid:
+            with self.options.active():
+                self.ksp.setUp()
+                coarse = self.ksp.getPC().getMGCoarseSolve()
+                matrix = coarse.getOperators()[1]
+                probe = Corrector(matrix, lambda b: solve(coarse, b), lambda x: multiply(matrix, x))
+                singular = matrix.getSize()[0] > 0 and probe.is_singular()
+        else:
+            null_pivots_wanted = self.options.get("mat_mumps_icntl_24")
+            singular = (
+                self.is_direct and not null_pivots_wanted and self.corrector(action).is_singular()
+            )
+        if singular:
+            raise SingularError(SINGULAR)
+
+    def judge(self, error: float) -> None:
+        """Raise or warn if round-off left a large relative error."""
+        if not error <= _RAISE_ABOVE:
+            raise SingularError(
+                f"Residual correction stopped at a relative error of {error:.0e}. {SINGULAR}"
+            )
+        if error > _WARN_ABOVE:
+            message = (
+                f"Round-off limits the solution to a relative error of about {error:.0e}, above the "
+                f"tolerance of {_WARN_ABOVE:.0e}. A coarser mesh with a higher degree loses fewer digits."
+            )
+            warn_once(self.comm, message, RuntimeWarning, stacklevel=3)
+
+
+def direct_options(symmetric: bool) -> dict[str, Any]:
+    """The best factorisation that this PETSc has."""
+    if PETSc.Sys.hasExternalPackage("mumps"):
+        return {
+            "ksp_type": "preonly",
+            "pc_type": "cholesky" if symmetric else "lu",  # L D L^T, which may be indefinite
+            "pc_factor_mat_solver_type": "mumps",
+            "mat_mumps_icntl_14": 100,  # room for delayed pivots; untouched, it costs nothing
+        }
+    package = "superlu_dist" if PETSc.Sys.hasExternalPackage("superlu_dist") else "petsc"
+    return {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": package}
