@@ -104,14 +104,10 @@ class DirichletBC(Condition):
                 "simply supported disc converges to a quarter of the right deflection."
             )
             warn_once(macro.comm, message, UserWarning, stacklevel=3)
-        clamps = self.orders == tuple(range(len(self.orders))) and len(self.orders) > 1
-        if (
-            macro.tdim > 2
-            and anywhere(macro.comm, surface.curved.any())
-            and (surface.has_ridges or not clamps)
-        ):
+        verified = macro.tdim < 3 or (self.orders == (0, 1) and not surface.has_ridges)
+        if not verified and anywhere(macro.comm, surface.curved.any()):
             raise NotImplementedError(
-                "In 3D, curved=True supports only clamping, such as orders=(0, 1), of a surface with "
+                "In 3D, curved=True supports only clamping, orders=(0, 1), of a surface with "
                 "no ridge of 45 degrees or more. Refine a coarse surface, or impose the condition "
                 "weakly with Nitsche's method."
             )

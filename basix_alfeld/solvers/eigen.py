@@ -60,6 +60,9 @@ class EigenProblem:
             ReducedMatrix(f, self._constraints) for f in (self.a, self.m)
         )
         self._options = Options(petsc_options_prefix, petsc_options)
+        self._options.defaults["mat_mumps_icntl_13"] = (
+            1  # so that MUMPS counts every negative pivot
+        )
         self.solver = SLEPc.EPS().create(self._constraints.comm)
         self.solver.setOptionsPrefix(self._options.prefix)
 
@@ -114,7 +117,8 @@ class EigenProblem:
                 linear.check_regular(action)
                 # Negative pivots count the eigenvalues below the shift, and any Lagrange multipliers.
                 pc = ksp.getPC()
-                below = pc.getFactorMatrix().getInertia()[0] if pc.getType() == "cholesky" else 0
+                counted = pc.getType() == "cholesky" and pc.getFactorSolverType() == "mumps"
+                below = pc.getFactorMatrix().getMumpsInfog(12) if counted else 0
                 if best is None or below < best[0]:
                     best = below, linear.corrector(action)
                 if not below:

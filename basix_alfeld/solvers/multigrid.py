@@ -52,7 +52,6 @@ class Multigrid:
         """The default options, given those of a direct solver."""
         return {
             "ksp_type": "cg" if symmetric else "gmres",
-            "ksp_norm_type": "natural" if symmetric else "preconditioned",
             "ksp_rtol": 1e-8,
             "ksp_max_it": 200,
             "pc_type": "mg",

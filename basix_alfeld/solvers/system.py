@@ -83,10 +83,12 @@ class LinearSolver:
         elif self.options.get("pc_type") in (None, "lu", "cholesky"):
             chosen = self.options.get("pc_factor_mat_solver_type")
             defaults |= direct_options(symmetric and chosen in (None, "mumps"))
-        if (
-            self.ksp.getOperators()[0].getType() == "python"
-        ):  # a matrix-free operator needs iterations
-            defaults |= {"ksp_type": "gmres", "ksp_norm_type": "default"}
+        if self.ksp.getOperators()[0].getType() == "python":  # matrix-free, so worth iterating on
+            defaults["ksp_type"] = "gmres"
+        if self.multigrid and not self.options.get("ksp_type"):
+            defaults["ksp_norm_type"] = (
+                "natural" if defaults["ksp_type"] == "cg" else "preconditioned"
+            )
         with self.options.active():
             if self.multigrid and not self._chosen:
                 self.multigrid.attach(pc)
