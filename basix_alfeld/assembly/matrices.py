@@ -10,6 +10,8 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,12 +38,23 @@ class Slot(NamedTuple):
     order: int
 
 
-class Group(NamedTuple):
+@dataclass
+class Group:
     """The terms of a pair of slots: (test derivative, trial derivative, constant) by varying factor."""
 
     test: Slot
     trial: Slot
     terms: dict[int, list[tuple[int, int, int]]]
+    same_basis: bool
+
+    @property
+    def slots(self) -> tuple[Slot, Slot]:
+        return self.test, self.trial
+
+    @cached_property
+    def is_symmetric(self) -> bool:
+        mirrored = all(set(ts) == {(b, a, c) for a, b, c in ts} for ts in self.terms.values())
+        return self.same_basis and self.test[1:] == self.trial[1:] and mirrored
 
     @property
     def is_constant(self) -> bool:
@@ -62,7 +75,8 @@ class MatrixIntegrand:
             groups[slots][varying].append((*(position(j.derivative) for j in jets), constant))
         self.blocks: dict[tuple, list[Group]] = defaultdict(list)
         for (test, trial), grouped in groups.items():
-            self.blocks[test[:2], trial[:2]].append(Group(test, trial, grouped))
+            same = self.fields[0][test.field].element == self.fields[1][trial.field].element
+            self.blocks[test[:2], trial[:2]].append(Group(test, trial, grouped, same))
         self.program = Program(lowering, (n for node in terms.values() for n in parts[node]))
         self._integrals: dict[Any, NDArray] = {}
 
@@ -97,7 +111,7 @@ class MatrixIntegrand:
                 rows, columns = (
                     basis.matrix_side(batch.sites[slot.side], matrices, axis)
                     for axis, (basis, slot) in enumerate(
-                        zip(self._bases(groups[0]), groups[0][:2], strict=True)
+                        zip(self._bases(groups[0]), groups[0].slots, strict=True)
                     )
                 )
                 kernel.add_matrices(rows, columns, matrices, block_pairs[part], places, target)
@@ -109,7 +123,7 @@ class MatrixIntegrand:
         """The test and trial tables, each of shape (subcell, derivative, point, function)."""
         return [
             basis.table(region.sites[slot.side].rule, slot.order)[slot.component]
-            for basis, slot in zip(self._bases(group), group[:2], strict=True)
+            for basis, slot in zip(self._bases(group), group.slots, strict=True)
         ]
 
     def _cell_matrices(self, groups: list[Group], batch: Region, values: dict[int, Any]) -> NDArray:
@@ -133,7 +147,9 @@ class MatrixIntegrand:
     ) -> NDArray:
         """G over the varying factor, shape (test derivative, trial derivative, cell)."""
         a, b, constants = map(list, zip(*group.terms[varying], strict=True))
-        left, right = (batch.sites[s.side].take(self.macro.chain_rule(s.order)) for s in group[:2])
+        left, right = (
+            batch.sites[s.side].take(self.macro.chain_rule(s.order)) for s in group.slots
+        )
         factors = (
             np.array([values[c] for c in constants], dtype=float)[:, None, None] * batch.volumes
         )
@@ -141,7 +157,7 @@ class MatrixIntegrand:
 
     def _reference_integrals(self, groups: list[Group], region: Region) -> NDArray:
         """Shape (row * column, every group's test derivative * trial derivative)."""
-        key = groups[0][:2], tuple(site.rule for site in region.sites)
+        key = groups[0].slots, tuple(site.rule for site in region.sites)
         if key not in self._integrals:
             integrals = []
             for group in groups:
@@ -160,4 +176,6 @@ class MatrixIntegrand:
         shape = *batch.sites[0].rule.shape, len(batch.volumes)
         geometry = np.array([self._geometry(group, v, batch, values) for v in group.terms])
         factors = np.array([np.broadcast_to(values[v], shape) for v in group.terms], dtype=float)
-        kernel.add_quadrature(test, trial, batch.weights, geometry, factors, matrices)
+        kernel.add_quadrature(
+            test, trial, batch.weights, geometry, factors, matrices, group.is_symmetric
+        )

@@ -12,74 +12,96 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
+from scipy import sparse
 
 from ..arrays import runs
-from ..mesh.parallel import Route, anywhere, owners
+from ..mesh.parallel import Route, anywhere, owners, together
 from ..space.layout import Layout
 
 _ATTRIBUTE = "basix_alfeld_values"
 
 
 class Nodes(NamedTuple):
-    """The global first DOFs (cell, node) of cells' nodes, and the nodes' sizes."""
+    """The global first DOFs (cell, node) of cells' nodes, and the nodes' sizes, which broadcast."""
 
     first: NDArray
     sizes: NDArray
+
+
+Coupling = tuple[Nodes, Nodes]
 
 
 class Pattern:
     """Calls are collective.
 
     Attributes:
-        pairs: For each coupling, the index of each pair of nodes, shape (cell, row node, column node).
+        pairs: For each coupling, the index of each pair, shape (cell, row node, column node).
         places: For each pair, where its first row starts in the values, and the step to the next.
     """
 
-    def __init__(self, rows: Layout, columns: Layout, couplings: Sequence[tuple[Nodes, Nodes]]):
+    def __init__(self, rows: Layout, columns: Layout, couplings: Sequence[Coupling]):
         comm = self.comm = rows.comm
         self.shape = (rows.size_local, rows.size_global), (columns.size_local, columns.size_global)
-        self._corner = int(rows.starts[comm.rank]), int(columns.starts[comm.rank])
-        stride = columns.size_global
-        keys, table, self.pairs = _distinct_pairs(couplings, stride)
+        row_range, column_range = (side.starts[comm.rank :][:2] for side in (rows, columns))
+        self._corner = int(row_range[0]), int(column_range[0])
 
-        # Tell the owners of other ranks' rows about the pairs that this rank adds there.
-        away = owners(rows.starts, keys // stride) != comm.rank
-        destinations = owners(rows.starts, keys[away] // stride)
-        arrived = Route(comm, destinations).send(np.c_[keys[away], table[away]])
-        extra = arrived[~np.isin(arrived[:, 0], keys[~away])]
-        extra = extra[np.unique(extra[:, 0], return_index=True)[1]]
-        at = np.searchsorted(keys[~away], extra[:, 0])
-        own_keys = np.insert(keys[~away], at, extra[:, 0])
-        heights, widths = np.insert(table[~away], at, extra[:, 1:], axis=0).T
-        row, column = np.divmod(own_keys, stride)
+        # The owners of other ranks' rows must make room for the pairs that this rank adds there.
+        away = _pairs_outside(couplings, *row_range)
+        destinations = owners(rows.starts, away[:, 0])
+        arrived = Route(comm, destinations).send(away)
+        extra = [(Nodes(*p.T[::2, :, None]), Nodes(*p.T[1::2, :, None])) for p in (away, arrived)]
+        graph, row_nodes, column_nodes, pairs = _node_graph([*couplings, *extra])
+        *self.pairs, sent_pairs, arrived_pairs = pairs
 
-        places = np.empty((len(own_keys), 2), dtype=np.int64)
-        in_block = (column >= self._corner[1]) & (column < self._corner[1] + columns.size_local)
-        self._blocks, self._ends = [], [0]
-        for chosen, shift in (in_block, self._corner[1]), (~in_block, 0):
-            offsets, indices, places[chosen] = _rows(
-                row[chosen] - self._corner[0],
-                column[chosen] - shift,
-                heights[chosen],
-                widths[chosen],
-                rows.size_local,
+        self.places = np.empty((graph.nnz, 2), dtype=np.int32)
+        self._blocks: list[tuple[NDArray, NDArray]] = []
+        self._ends = [0]
+        own_rows = slice(*np.searchsorted(row_nodes.first, row_range))
+        graph, heights = graph[own_rows], row_nodes.sizes[own_rows]
+        is_own = (column_nodes.first >= column_range[0]) & (column_nodes.first < column_range[1])
+        for chosen, shift in (is_own, column_range[0]), (~is_own, 0):
+            self._add_block(
+                graph if chosen.all() else graph[:, chosen],
+                Nodes(row_nodes.first[own_rows] - row_range[0], heights),
+                Nodes(column_nodes.first[chosen] - shift, column_nodes.sizes[chosen]),
             )
-            places[chosen, 0] += self._ends[-1]
-            self._blocks.append((offsets, indices))
-            self._ends.append(self._ends[-1] + len(indices))
 
-        sent = table[away].prod(axis=1)
-        self.places = np.empty((len(keys), 2), dtype=np.int64)
-        self.places[~away] = np.delete(places, at + np.arange(len(at)), axis=0)
-        self.places[away] = np.c_[self._ends[-1] + np.cumsum(sent) - sent, table[away, 1]]
+        sent = away[:, 2] * away[:, 3]
         self.size = self._ends[-1] + int(sent.sum())
+        with together(comm):
+            if self.size > np.iinfo(np.int32).max:
+                raise OverflowError(
+                    "A rank's part of the matrix has over 2^31 entries. Use more ranks."
+                )
+        self.places[sent_pairs.ravel()] = np.c_[self._ends[-1] + np.cumsum(sent) - sent, away[:, 3]]
         self._route = Route(comm, np.repeat(destinations, sent))
-        (start, step), (height, width) = (
-            places[np.searchsorted(own_keys, arrived[:, 0])].T,
-            arrived[:, 1:].T,
-        )
+        start, step, height, width = np.c_[self.places[arrived_pairs.ravel()], arrived[:, 2:]].T
         row_starts = np.repeat(start, height) + np.repeat(step, height) * runs(0 * height, height)
         self._arrivals = runs(row_starts, np.repeat(width, height))
+
+    def _add_block(self, graph: sparse.csr_array, rows: Nodes, columns: Nodes) -> None:
+        """Expand part of the node graph to CSR offsets and indices, and place its pairs."""
+        widths = columns.sizes[graph.indices]
+        before = np.concatenate([[0], np.cumsum(widths)])
+        line_offsets = before[graph.indptr]  # of one row for each node
+        lengths, counts = np.diff(line_offsets), np.diff(graph.indptr)
+        offsets = np.zeros(self.shape[0][0] + 1, dtype=np.int64)
+        offsets[1 + runs(rows.first, rows.sizes)] = np.repeat(lengths, rows.sizes)
+        np.cumsum(offsets, out=offsets)
+        shifts = self._ends[-1] + offsets[rows.first] - line_offsets[:-1]
+        self.places[graph.data, 0] = np.repeat(shifts, counts) + before[:-1]
+        self.places[graph.data, 1] = np.repeat(lengths.astype(np.int32), counts)
+
+        line = runs(columns.first[graph.indices], widths, PETSc.IntType)
+        lines = sparse.csr_array(
+            (np.ones(len(line), dtype=bool), line, line_offsets.astype(PETSc.IntType)),
+            (len(lengths), self.shape[1][1]),
+        )
+        indices = lines[np.repeat(np.arange(len(lengths)), rows.sizes)].indices
+        self._blocks.append(
+            (offsets.astype(PETSc.IntType), indices.astype(PETSc.IntType, copy=False))
+        )
+        self._ends.append(self._ends[-1] + len(indices))
 
     @property
     def bytes_sent(self) -> int:
@@ -123,42 +145,51 @@ class Pattern:
         A.assemble()
 
 
-def _distinct_pairs(
-    couplings: Sequence[tuple[Nodes, Nodes]], stride: int
-) -> tuple[NDArray, NDArray, list[NDArray]]:
-    """The sorted keys (row * stride + column) of pairs, their sizes (pair, 2), and `Pattern.pairs`."""
-    keys = [r.first[:, :, None] * stride + c.first[:, None] for r, c in couplings]
-    flat = np.concatenate([np.zeros(0, np.int64), *(k.ravel() for k in keys)])
-    distinct, inverse = np.unique(flat, return_inverse=True)
-    parts = np.split(inverse.astype(np.int32), np.cumsum([k.size for k in keys]))
-    pairs = [part.reshape(k.shape) for part, k in zip(parts, keys, strict=False)]
-    heights, widths = sizes = np.empty((2, len(distinct)), dtype=np.int64)
-    for indices, (rows, columns) in zip(pairs, couplings, strict=True):
-        heights[indices], widths[indices] = rows.sizes[:, None], columns.sizes
-    return distinct, sizes.T, pairs
-
-
-def _rows(
-    row: NDArray, column: NDArray, heights: NDArray, widths: NDArray, num_rows: int
-) -> tuple[NDArray, NDArray, NDArray]:
-    """The CSR offsets and indices of sorted pairs of nodes, and the pairs' places."""
-    first = np.flatnonzero(np.diff(row, prepend=-1))  # each row node's first pair
-    count = np.diff(first, append=len(row))
-    before = np.cumsum(widths) - widths
-    length, height = np.diff(before[first], append=widths.sum()), heights[first]
-    offsets = np.zeros(num_rows + 1, dtype=np.int64)
-    offsets[1 + runs(row[first], height)] = np.repeat(length, height)
-    np.cumsum(offsets, out=offsets)
-    if offsets[-1] > np.iinfo(PETSc.IntType).max:
-        raise OverflowError(
-            "A rank's matrix has too many entries for PETSc's integers. Use more ranks."
+def _pairs_outside(couplings: Sequence[Coupling], start: int, stop: int) -> NDArray:
+    """The distinct pairs whose rows are not in a range, as rows (row, column, height, width)."""
+    found = [np.zeros((0, 4), dtype=np.int64)]
+    for rows, columns in couplings:
+        cells, nodes = np.nonzero((rows.first < start) | (rows.first >= stop))
+        entries = (
+            rows.first[cells, nodes, None],
+            columns.first[cells],
+            rows.sizes[nodes, None],
+            columns.sizes,
         )
-    places = np.c_[
-        np.repeat(offsets[row[first]] - before[first], count) + before, np.repeat(length, count)
+        found.append(np.stack(np.broadcast_arrays(*entries), axis=2).reshape(-1, 4))
+    pairs = np.concatenate(found)
+    keys = pairs[:, 0] * (pairs[:, 1].max(initial=0) + 1) + pairs[:, 1]
+    return pairs[np.unique(keys, return_index=True)[1]]
+
+
+def _distinct(side: Sequence[Nodes]) -> tuple[Nodes, list[NDArray]]:
+    """The sorted distinct nodes, and the index among them of each one given."""
+    first, inverse = np.unique(np.concatenate([n.first.ravel() for n in side]), return_inverse=True)
+    indices = _split_like(inverse.astype(np.int32), [n.first.shape for n in side])
+    sizes = np.empty(len(first), dtype=np.int32)
+    for index, nodes in zip(indices, side, strict=True):
+        sizes[index] = nodes.sizes
+    return Nodes(first, sizes), indices
+
+
+def _node_graph(
+    couplings: Sequence[Coupling],
+) -> tuple[sparse.csr_array, Nodes, Nodes, list[NDArray]]:
+    """The graph of nodes, whose entries are the pairs' indices, its nodes, and `Pattern.pairs`."""
+    (row_nodes, rows), (column_nodes, columns) = map(_distinct, zip(*couplings, strict=True))
+    grids = [
+        np.broadcast_arrays(r[:, :, None], c[:, None]) for r, c in zip(rows, columns, strict=True)
     ]
-    every_row = runs(np.repeat(before[first], height), np.repeat(length, height), PETSc.IntType)
-    return (
-        offsets.astype(PETSc.IntType),
-        runs(column, widths, PETSc.IntType).take(every_row),
-        places,
+    ends = tuple(
+        np.concatenate([grid.ravel() for grid in side]) for side in zip(*grids, strict=True)
     )
+    shape = len(row_nodes.first), len(column_nodes.first)
+    graph = sparse.csr_array((np.ones(len(ends[0]), dtype=bool), ends), shape)
+    graph.data = np.arange(graph.nnz, dtype=np.int32)
+    pairs = graph[ends] if graph.nnz else graph.data
+    return graph, row_nodes, column_nodes, _split_like(pairs, [grid[0].shape for grid in grids])
+
+
+def _split_like(flat: NDArray, shapes: list[tuple[int, ...]]) -> list[NDArray]:
+    parts = np.split(flat, np.cumsum([np.prod(shape) for shape in shapes]))
+    return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=False)]

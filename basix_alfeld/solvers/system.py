@@ -70,6 +70,7 @@ class LinearSolver:
         self.multigrid = Multigrid(constraints) if multigrid else None
         self._symmetric: bool | None = None
         self._chosen = ""
+        self._tdim = constraints.layout.macro.tdim
         ksp.setOptionsPrefix(options.prefix)
         self._choose(symmetric=True)
 
@@ -79,10 +80,10 @@ class LinearSolver:
         if self._chosen and self._chosen != pc.getType():
             return
         if self.multigrid:
-            defaults |= self.multigrid.options(symmetric, direct_options(symmetric))
+            defaults |= self.multigrid.options(symmetric, direct_options(symmetric, self._tdim))
         elif self.options.get("pc_type") in (None, "lu", "cholesky"):
             chosen = self.options.get("pc_factor_mat_solver_type")
-            defaults |= direct_options(symmetric and chosen in (None, "mumps"))
+            defaults |= direct_options(symmetric and chosen in (None, "mumps"), self._tdim)
         if self.ksp.getOperators()[0].getType() == "python":  # matrix-free, so worth iterating on
             defaults["ksp_type"] = "gmres"
         if self.multigrid and not self.options.get("ksp_type"):
@@ -174,13 +175,15 @@ class LinearSolver:
             warn_once(self.comm, message, RuntimeWarning, stacklevel=3)
 
 
-def direct_options(symmetric: bool) -> dict[str, Any]:
+def direct_options(symmetric: bool, tdim: int) -> dict[str, Any]:
     """The best factorisation that this PETSc has."""
     if PETSc.Sys.hasExternalPackage("mumps"):
         return {
             "ksp_type": "preonly",
             "pc_type": "cholesky" if symmetric else "lu",  # L D L^T, which may be indefinite
             "pc_factor_mat_solver_type": "mumps",
+            # Minimum fill orders a plane mesh as well as nested dissection does, and sooner.
+            "mat_mumps_icntl_7": 2 if tdim < 3 else 7,
             "mat_mumps_icntl_14": 100,  # room for delayed pivots; untouched, it costs nothing
         }
     package = "superlu_dist" if PETSc.Sys.hasExternalPackage("superlu_dist") else "petsc"

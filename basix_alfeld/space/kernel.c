@@ -100,7 +100,7 @@ int apply_map(const Map *map, const int32_t *cells, int count, int lines, double
    pairs has shape (count, row node, column node). A pair's place in the values is two numbers:
    where its first row starts, and the step to the next. */
 int add_matrices(const Side *rows, const Side *columns, int count, const double *matrices,
-                 const int32_t *pairs, const int64_t *places, double *values) {
+                 const int32_t *pairs, const int32_t *places, double *values) {
   size_t n = rows->map->size, m = columns->map->size;
   lanes *block = allocate(n * m + work_size(rows->map) + work_size(columns->map));
   if (!block) return 1;
@@ -116,7 +116,7 @@ int add_matrices(const Side *rows, const Side *columns, int count, const double 
         int width = columns->node_sizes[b];
         for (int c = 0; c < used; c++) {
           size_t cell = first + c;
-          const int64_t *place =
+          const int32_t *place =
               places + 2 * (size_t)pairs[(cell * rows->num_nodes + a) * columns->num_nodes + b];
           double *to = values + place[0];
           for (int i = 0; i < height; i++, to += place[1])
@@ -132,12 +132,12 @@ int add_matrices(const Side *rows, const Side *columns, int count, const double 
 }
 
 /* Add `depth` outer products of rows of `left` (depth, n) and `right` (depth, m) to sum (n, m).
-   Here n and m are multiples of TILE. */
+   Here n and m are multiples of TILE. A symmetric sum gets only its upper tiles. */
 enum { TILE = 4, DEPTH = 32 };
 static void add_products(const double *left, const lanes *right, int depth, int n, int m,
-                         lanes *sum) {
+                         int symmetric, lanes *sum) {
   for (int j = 0; j < m; j += TILE)
-    for (int i = 0; i < n; i += TILE) {
+    for (int i = 0; i < (symmetric ? j + 1 : n); i += TILE) {
       lanes tile[TILE][TILE];
       UNROLL for (int a = 0; a < TILE; a++)
         UNROLL for (int b = 0; b < TILE; b++) tile[a][b] = sum[(size_t)(i + a) * m + j + b];
@@ -152,6 +152,7 @@ static void add_products(const double *left, const lanes *right, int depth, int 
 
 typedef struct {
   int32_t terms, test_derivatives, trial_derivatives, subcells, points, rows, columns, cells;
+  int32_t symmetric;
 } Sizes;
 
 /* See add_quadrature in kernel.py for the arrays. */
@@ -169,7 +170,6 @@ int add_quadrature(const Sizes *sizes, const double *test, const double *trial,
   if (!sum || !left) return free(sum), free(left), 1;
   double *right = left + S * Q * P * n;
   lanes *mixed = sum + n * m, *G = mixed + DEPTH * m, *f = G + T * P * R, *c = f + T * S * Q;
-  memset(sum, 0, n * m * sizeof(lanes));
   for (size_t s = 0; s < S; s++)
     for (size_t q = 0; q < Q; q++) {
       for (size_t p = 0; p < P; p++)
@@ -184,8 +184,7 @@ int add_quadrature(const Sizes *sizes, const double *test, const double *trial,
     int used = count - first < LANES ? count - first : LANES;
     load(G, geometry + first, T * P * R, count, used);
     load(f, factors + first, T * S * Q, count, used);
-    for (size_t i = 0; i < rows; i++)
-      load(sum + i * m, matrices + i * columns * count + first, columns, count, used);
+    memset(sum, 0, n * m * sizeof(lanes));
     size_t done = 0, depth = 0;
     for (size_t x = 0; x < S * Q; x++)
       for (size_t p = 0; p < P; p++) {
@@ -201,12 +200,17 @@ int add_quadrature(const Sizes *sizes, const double *test, const double *trial,
           UNROLL for (int b = 0; b < TILE; b++) mixed[depth * m + j + b] = line[b];
         }
         if (++depth == DEPTH || done + depth == S * Q * P) {
-          add_products(left + done * n, mixed, depth, n, m, sum);
+          add_products(left + done * n, mixed, depth, n, m, sizes->symmetric, sum);
           done += depth, depth = 0;
         }
       }
-    for (size_t i = 0; i < rows; i++)
-      store(matrices + i * columns * count + first, sum + i * m, columns, count, used);
+    for (size_t i = 0; i < rows; i++) {
+      double *row = matrices + i * columns * count + first;
+      load(mixed, row, columns, count, used);
+      for (size_t j = 0; j < columns; j++)
+        mixed[j] += sum[sizes->symmetric && j < i ? j * m + i : i * m + j];
+      store(row, mixed, columns, count, used);
+    }
   }
   free(sum), free(left);
   return 0;

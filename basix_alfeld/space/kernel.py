@@ -139,7 +139,7 @@ def add_matrices(
         matrices.shape[-1],
         _pointer(matrices, np.float64),
         _pointer(pairs, np.int32),
-        _pointer(places, np.int64),
+        _pointer(places, np.int32),
         _pointer(values, np.float64),
     )
 
@@ -151,6 +151,7 @@ def add_quadrature(
     geometry: NDArray,
     factors: NDArray,
     matrices: NDArray,
+    symmetric: bool,
 ) -> None:
     """Add the sum over points and terms of weight * factor * test^T geometry trial to matrices.
 
@@ -161,7 +162,10 @@ def add_quadrature(
         geometry: Shape (term, test derivative, trial derivative, cell).
         factors: Shape (term, subcell, point, cell).
         matrices: Shape (row, column, cell).
+        symmetric: Whether the sum is known to be symmetric, which halves the work.
     """
-    sizes = np.array([*geometry.shape[:3], *factors.shape[1:3], *matrices.shape], dtype=np.int32)
+    sizes = np.array(
+        [*geometry.shape[:3], *factors.shape[1:3], *matrices.shape, symmetric], dtype=np.int32
+    )
     arrays = test, trial, np.ascontiguousarray(weights), geometry, factors, matrices
     _call("add_quadrature", _pointer(sizes, np.int32), *(_pointer(a, np.float64) for a in arrays))

@@ -1,0 +1,80 @@
+"""What the benchmarks share: fresh one-thread processes, clocks and test problems."""
+
+import json
+import os
+import resource
+import shutil
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+
+
+def cpu_seconds() -> float:
+    """This process's CPU time and that of its children, such as the C compiler."""
+    children = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return time.process_time() + children.ru_utime + children.ru_stime
+
+
+def timed(job: Callable[[], Any], clock: Callable[[], float] = cpu_seconds) -> tuple[Any, float]:
+    start = clock()
+    result = job()
+    return result, clock() - start
+
+
+def best_time(job: Callable[[], Any], repeats: int = 5) -> float:
+    return min(timed(job)[1] for _ in range(repeats))
+
+
+def peak_mb() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
+def run(command: list[Any], environment: dict[str, str] = ONE_THREAD) -> dict[str, Any]:
+    """Run a command whose last line of output is JSON."""
+    done = subprocess.run(
+        list(map(str, command)),
+        env=os.environ | environment,
+        stdout=subprocess.PIPE,
+        text=True,
+        check=True,
+    )
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def fresh(
+    job: Callable[..., dict], *arguments: Any, ranks: int = 1, **environment: str
+) -> dict[str, Any]:
+    """Call a function of the running script in a new process, which has one thread if it is alone."""
+    command = [sys.executable, sys.argv[0], "--job", job.__name__, json.dumps(arguments)]
+    if ranks == 1:
+        return run(command, ONE_THREAD | environment)
+    mpiexec = shutil.which(
+        "mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    )
+    return run([mpiexec, "-n", ranks, *command], environment)
+
+
+def main(report: Callable[[], None]) -> None:
+    """Run a script's report, or the job that `fresh` asks for."""
+    if sys.argv[1:2] != ["--job"]:
+        return report()
+    figures = getattr(sys.modules["__main__"], sys.argv[2])(*json.loads(sys.argv[3]))
+    if figures is not None:
+        print(json.dumps(figures))
+
+
+def least(runs: list[dict[str, Any]]) -> dict[str, Any]:
+    """The best of several runs, figure by figure."""
+    return {name: min(figures[name] for figures in runs) for name in runs[0]}
+
+
+def table(header: list[str], rows: list[list[Any]]) -> None:
+    """Print a Markdown table."""
+    for row in header, ["---"] * len(header), *rows:
+        print("|", " | ".join(f"{x:.3g}" if isinstance(x, float) else str(x) for x in row), "|")
+    print(flush=True)
