@@ -52,10 +52,9 @@ def assemble_matrix(
     `assemble_matrix(A, a)` replaces the values of `A`. That is fastest if `A` came from this form.
     """
     compiled = checked_form(a if refill is None else refill, 2, "The form of assemble_matrix")
-    if refill is None:
-        return compiled.matrix()
-    _check_size(a.getSize(), compiled)
-    return compiled.matrix(a)
+    if refill is not None:
+        _check_size(a.getSize(), compiled)
+    return compiled.unconstrained.assemble(compiled.contributions(), None if refill is None else a)
 
 
 def _check_size(size: tuple[int, ...], compiled: Form) -> None:

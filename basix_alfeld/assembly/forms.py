@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -11,19 +11,19 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
-from petsc4py import PETSc
 
 from ..mesh.internals import form_cache
 from ..mesh.macro import macro_mesh
 from ..mesh.parallel import together
 from ..space.layout import Layout, LocalVector
+from ..space.numbering import Numbering
 from ..symbolic.analysis import estimate_degree, factorise
 from ..symbolic.graph import Jet
 from ..symbolic.lowering import Lowering
 from ..symbolic.program import MISPLACED_RESTRICTION, Known, Program
 from .matrices import MatrixIntegrand
-from .pattern import Pattern
 from .regions import Region, entity_dimension, integration_entities, quadrature, regions
+from .scatter import Contribution, Scatter
 from .vectors import VectorIntegrand, integrate
 
 # A function, and the DOFs to use in place of its array.
@@ -219,31 +219,22 @@ class Form:
                 parts += [(integrand, region) for region in integral.regions(whole_cells=smooth)]
         return parts
 
-    @cached_property
-    def pattern(self) -> Pattern:
-        rows, columns = self.layouts
-        couplings = [
-            c for part, region in self._matrix_parts for c in part.couplings(region, self.layouts)
+    def scatter(self, rows: Numbering, columns: Numbering) -> Scatter:
+        """What makes a matrix of a bilinear form's `contributions`."""
+        blocks = [
+            b for integrand, region in self._matrix_parts for b in integrand.blocks_on(region)
         ]
-        return Pattern(rows, columns, couplings)
+        return Scatter(rows, columns, blocks)
 
-    def matrix(self, A: PETSc.Mat | None = None, unknown: Unknown | None = None) -> PETSc.Mat:
-        """Assemble into a new matrix, or replace the values of `A`. `unknown` is as for `vector`."""
-        pattern = self.pattern
-        if A is None:
-            A, values = pattern.create_matrix()
-        elif (values := pattern.cleared_values(A)) is None:
-            fresh = self.matrix(None, unknown)
-            A.zeroEntries()
-            A.assemble()
-            A.axpy(1, fresh, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
-            fresh.destroy()
-            return A
-        known = self._known(unknown)
-        pairs = iter(pattern.pairs)
-        with together(self.macro.comm):
-            for integrand, region in self._matrix_parts:
-                block_pairs = [next(pairs) for _ in integrand.blocks]
-                integrand.add(region, block_pairs, pattern.places, values, known)
-        pattern.finish(A, values)
-        return A
+    def contributions(self, unknown: Unknown | None = None) -> Iterator[Contribution]:
+        """A bilinear form's cell matrices. Not collective."""
+        known, first = self._known(unknown), 0
+        for integrand, region in self._matrix_parts:
+            for index, part, matrices in integrand.contributions(region, known):
+                yield first + index, part, matrices
+            first += len(integrand.blocks)
+
+    @cached_property
+    def unconstrained(self) -> Scatter:
+        """The `scatter` for all DOFs."""
+        return self.scatter(*map(Numbering, self.layouts))

@@ -20,13 +20,12 @@ from numpy.typing import NDArray
 from ..reference.polynomials import position
 from ..space import kernel
 from ..space.basis import Basis
-from ..space.layout import Layout
 from ..symbolic.analysis import Terms, separate
 from ..symbolic.graph import ONE
 from ..symbolic.lowering import Lowering
 from ..symbolic.program import Known, Program
-from .pattern import Nodes
 from .regions import Region
+from .scatter import Block, Contribution
 
 
 class Slot(NamedTuple):
@@ -80,41 +79,18 @@ class MatrixIntegrand:
         self.program = Program(lowering, (n for node in terms.values() for n in parts[node]))
         self._integrals: dict[Any, NDArray] = {}
 
-    def couplings(self, region: Region, layouts: list[Layout]) -> Iterator[tuple[Nodes, Nodes]]:
-        """The nodes that each block couples."""
+    def blocks_on(self, region: Region) -> list[Block]:
+        return [Block((i, j), (region.sites[a], region.sites[b])) for (i, a), (j, b) in self.blocks]
 
-        def nodes(layout: Layout, field: int, side: int) -> Nodes:
-            basis = layout.bases[field]
-            first = layout.global_indices[field][basis.nodes(region.sites[side])]
-            return Nodes(first, basis.node_sizes)
-
-        return (
-            (nodes(layouts[0], *rows), nodes(layouts[1], *columns)) for rows, columns in self.blocks
-        )
-
-    def add(
-        self,
-        region: Region,
-        pairs: list[NDArray],
-        places: NDArray,
-        target: NDArray,
-        known: Known | None,
-    ) -> None:
-        """Add the integral over a region to a matrix's values. `pairs` has an array for each block."""
+    def contributions(self, region: Region, known: Known) -> Iterator[Contribution]:
+        """The cell matrices of `blocks_on(region)`."""
         largest = max(np.prod([b.dim for b in self._bases(gs[0])]) for gs in self.blocks.values())
         varies = not all(group.is_constant for groups in self.blocks.values() for group in groups)
         points = np.prod(region.sites[0].rule.shape) * varies
         for part, batch in region.batches(int(max(largest // 8, points, 1))):
             values = self.program(batch.sites, known)
-            for groups, block_pairs in zip(self.blocks.values(), pairs, strict=True):
-                matrices = self._cell_matrices(groups, batch, values)
-                rows, columns = (
-                    basis.matrix_side(batch.sites[slot.side], matrices, axis)
-                    for axis, (basis, slot) in enumerate(
-                        zip(self._bases(groups[0]), groups[0].slots, strict=True)
-                    )
-                )
-                kernel.add_matrices(rows, columns, matrices, block_pairs[part], places, target)
+            for index, groups in enumerate(self.blocks.values()):
+                yield index, part, self._cell_matrices(groups, batch, values)
 
     def _bases(self, group: Group) -> tuple[Basis, Basis]:
         return self.fields[0][group.test.field].basis, self.fields[1][group.trial.field].basis

@@ -7,7 +7,6 @@ block of the other columns, and then what this rank adds to the rows of other ra
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,16 +15,9 @@ from scipy import sparse
 
 from ..arrays import runs
 from ..mesh.parallel import Route, anywhere, owners, together
-from ..space.layout import Layout
+from ..space.numbering import Nodes, Numbering
 
 _ATTRIBUTE = "basix_alfeld_values"
-
-
-class Nodes(NamedTuple):
-    """The global first DOFs (cell, node) of cells' nodes, and the nodes' sizes, which broadcast."""
-
-    first: NDArray
-    sizes: NDArray
 
 
 Coupling = tuple[Nodes, Nodes]
@@ -39,7 +31,7 @@ class Pattern:
         places: For each pair, where its first row starts in the values, and the step to the next.
     """
 
-    def __init__(self, rows: Layout, columns: Layout, couplings: Sequence[Coupling]):
+    def __init__(self, rows: Numbering, columns: Numbering, couplings: Sequence[Coupling]):
         comm = self.comm = rows.comm
         self.shape = (rows.size_local, rows.size_global), (columns.size_local, columns.size_global)
         row_range, column_range = (side.starts[comm.rank :][:2] for side in (rows, columns))
@@ -53,7 +45,7 @@ class Pattern:
         graph, row_nodes, column_nodes, pairs = _node_graph([*couplings, *extra])
         *self.pairs, sent_pairs, arrived_pairs = pairs
 
-        self.places = np.empty((graph.nnz, 2), dtype=np.int32)
+        self.places = np.zeros((graph.nnz, 2), dtype=np.int32)
         self._blocks: list[tuple[NDArray, NDArray]] = []
         self._ends = [0]
         own_rows = slice(*np.searchsorted(row_nodes.first, row_range))
@@ -153,11 +145,12 @@ def _pairs_outside(couplings: Sequence[Coupling], start: int, stop: int) -> NDAr
         entries = (
             rows.first[cells, nodes, None],
             columns.first[cells],
-            rows.sizes[nodes, None],
-            columns.sizes,
+            rows.sizes[cells, nodes, None],
+            columns.sizes[cells],
         )
         found.append(np.stack(np.broadcast_arrays(*entries), axis=2).reshape(-1, 4))
     pairs = np.concatenate(found)
+    pairs = pairs[pairs[:, 2:].all(axis=1)]
     keys = pairs[:, 0] * (pairs[:, 1].max(initial=0) + 1) + pairs[:, 1]
     return pairs[np.unique(keys, return_index=True)[1]]
 

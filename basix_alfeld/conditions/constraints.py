@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
-from petsc4py import PETSc
 from scipy import sparse
 
 from ..mesh.internals import unwrap
 from ..mesh.macro import Ancestry
-from ..mesh.parallel import Route, anywhere, offsets, together
+from ..mesh.parallel import Route, anywhere, together
 from ..reference.dofs import Block
 from ..space.basis import SmoothBasis
 from ..space.layout import Layout
+from ..space.numbering import Numbering, Reduction
 from .equations import Condition, Equations, root_weights, solve_equations
 
 _PRIORITIES_PER_CONDITION = 1000  # more than any derivative order
@@ -84,14 +84,13 @@ class Constraints:
             np.concatenate([a.ravel() for a in arrays]) for arrays in zip(*entries, strict=True)
         )
         self.free = np.flatnonzero(is_free)
-        shape = layout.size_local, layout.size_local
-        self._Z = sparse.csr_array((values * layout.scales[rows], (rows, columns)), shape)[
-            :, self.free
-        ]
-        self._left_inverse = (self._Z.T * (metric / layout.scales**2)).tocsr()
-        self.starts = offsets(self.comm, len(self.free))
-        self.size = int(self.starts[-1])
-        self.matrix = self._distributed(self._Z, layout.starts, self.starts)
+        matrix = sparse.csr_array((values, (rows, columns)), (layout.size_local,) * 2)[:, self.free]
+        self._reduction = Reduction(
+            matrix, layout.scales[self.free], self.free, np.flatnonzero(~untouched)
+        )
+        self._metric = metric  # the one in which the matrix's columns are orthonormal
+        self.numbering = Numbering(layout, self._reduction)
+        self.size = self.numbering.size_global
 
     def _solve(
         self, conditions: list[Condition], finest: Layout, level: Ancestry
@@ -142,15 +141,14 @@ class Constraints:
             (part, f.positions[: part.stop - part.start]) for f, part in pairs if not f.is_smooth
         ]
 
-    def _distributed(self, block: sparse.csr_array, rows: NDArray, columns: NDArray) -> PETSc.Mat:
-        indices = block.indices + columns[self.comm.rank]
-        csr = block.indptr.astype(PETSc.IntType), indices.astype(PETSc.IntType), block.data
-        size = (block.shape[0], rows[-1]), (block.shape[1], columns[-1])
-        return PETSc.Mat().createAIJ(size, csr=csr, comm=self.comm)
-
-    def left_inverse(self) -> PETSc.Mat:
-        """The matrix of `project`."""
-        return self._distributed(self._left_inverse, self.starts, self.layout.starts)
+    def averaging(self) -> Numbering:
+        """The rows that `project` the average of the cells' own DOFs of smooth fields."""
+        matrix, scales, *rest = self._reduction
+        valence = np.concatenate([field.smooth.valence for field in self.layout.fields])
+        dual = Reduction(
+            (matrix * self._metric[:, None]).tocsr(), 1 / (scales * valence[self.free]), *rest
+        )
+        return Numbering(self.layout, dual, dual=True)
 
     def offset(self) -> NDArray:
         """The owned entries of g, from the conditions' present data."""
@@ -172,15 +170,15 @@ class Constraints:
 
     def expand(self, y: NDArray) -> NDArray:
         """Z y. Not collective."""
-        return self._Z @ y
+        return self._reduction.matrix @ (self._reduction.scales * y)
 
     def restrict(self, residual: NDArray) -> NDArray:
         """Z^T residual. Not collective."""
-        return residual @ self._Z
+        return residual @ self._reduction.matrix * self._reduction.scales
 
     def project(self, x: NDArray) -> NDArray:
         """The y for which Z y is nearest to x. Not collective."""
-        return self._left_inverse @ x
+        return (self._metric * x) @ self._reduction.matrix / self._reduction.scales
 
 
 _FOREIGN_SPACE = (

@@ -39,6 +39,10 @@ class Condition(ABC):
 
     function_space: fem.FunctionSpace
 
+    def exists_on(self, level: Ancestry) -> bool:
+        """Whether a coarser mesh can hold the condition. Collective."""
+        return True
+
     @abstractmethod
     def equations(self, field: Field, index: int, level: Ancestry) -> Iterator[Equations]:
         """This rank's equations for field `index` of the condition's space.

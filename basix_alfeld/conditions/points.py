@@ -14,7 +14,7 @@ from ..assembly.evaluate import at_points
 from ..assembly.interpolate import as_data, field_components
 from ..mesh.locate import locate
 from ..mesh.macro import Ancestry
-from ..mesh.parallel import together
+from ..mesh.parallel import anywhere, together
 from ..space.layout import Field
 from ..symbolic.lowering import Lowering
 from ..symbolic.program import Program
@@ -55,12 +55,15 @@ class PointSupport(Condition):
         self._lowering = Lowering(macro)
         self._data = field_components(V, self._lowering.lower(as_data(value, V, "The value")))
 
+    def exists_on(self, level: Ancestry) -> bool:
+        between = level.corners[self._cells, self._vertices].max(axis=1) < 1
+        return not anywhere(self._macro.comm, between.any())
+
     def equations(self, field: Field, index: int, level: Ancestry) -> Iterator[Equations]:
         coordinates = level.corners[self._cells, self._vertices]
-        kept = coordinates.max(axis=1) == 1  # a coarser mesh may lack the vertex
         vertices = level.macro.entities[0].of_cell[
             level.cells[self._cells], coordinates.argmax(axis=1)
-        ][kept]
+        ]
         nodes = self._data[index]
         data = partial(at_points, Program(self._lowering, nodes), nodes, self._cells, coordinates)
         zeros = np.zeros(len(vertices))

@@ -108,7 +108,7 @@ class EigenProblem:
             matrix.axpy(-shift, mass.matrix)
             ksp = PETSc.KSP().create(matrix.comm)
             ksp.setOperators(matrix)
-            linear = LinearSolver(ksp, self._options, self._constraints, multigrid=False)
+            linear = LinearSolver(ksp, self._options, stiffness)
 
             def action(y: NDArray, shift: float = shift) -> NDArray:
                 return stiffness.action(y) - (shift * multiply(mass.matrix, y) if shift else 0)

@@ -71,7 +71,10 @@ class LinearProblem:
         self.u = fem.Function(layout.space) if u is None else u
         self._point_loads = PointLoads(layout, point_loads) if len(point_loads) else None
         self._correct = residual_correction
-        self._matrices = [ReducedMatrix(form, self._constraints) for form in forms]
+        self._matrices = [
+            ReducedMatrix(form, self._constraints, multigrid and i == len(forms))
+            for i, form in enumerate(forms, start=1)
+        ]
         self._state: list[NDArray] | None = None
 
         self.A = self._matrices[0].matrix
@@ -80,7 +83,7 @@ class LinearProblem:
         self.solver = PETSc.KSP().create(layout.comm)
         self.solver.setOperators(self.A, self._matrices[-1].matrix)
         options = Options(petsc_options_prefix, petsc_options)
-        self._linear = LinearSolver(self.solver, options, self._constraints, multigrid)
+        self._linear = LinearSolver(self.solver, options, self._matrices[-1])
 
     def solve(self) -> fem.Function:
         """Solve and return `u`. If that fails, raise and leave `u` as it was."""

@@ -1,34 +1,103 @@
 """PETSc's multigrid over the meshes that `refine` made.
 
 The spaces are not nested. A coarse function is fitted on each fine macro cell, and the DOFs that
-cells share are averaged. Coarse matrices are Galerkin products. The smoother is Chebyshev over
-additive Schwarz, with a patch for the DOFs around each vertex.
+cells share are averaged. A coarse cell's matrix is the Galerkin product of its children's with
+that fit: the product with the averaged fit would have ten times the entries in 3D. Such levels
+need a V-cycle that smooths more as it descends (Bramble, Pasciak and Xu's variable V-cycle).
 """
 
 from __future__ import annotations
 
-from itertools import pairwise
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 from petsc4py import PETSc
+from scipy import sparse
 
-from ..assembly.pattern import Nodes, Pattern
+from ..assembly.scatter import Block, Contribution, Scatter
 from ..conditions.constraints import Constraints
-from ..mesh.parallel import Route
-from ..reference.polynomials import barycentric, sub_simplices
-from ..space import kernel
+from ..conditions.equations import Condition
+from ..reference.polynomials import barycentric
 from ..space.basis import SmoothBasis
 from ..space.layout import Layout
 from ..space.points import Site, batches
+from .patches import VertexPatches
+
+# For each pair of fields, the matrices (owned cell, row, column) in the reference basis.
+CellMatrices = dict[tuple[int, int], NDArray]
+
+
+class _Level:
+    """A coarse level, and how it lies under the next finer one."""
+
+    def __init__(
+        self, constraints: Constraints, fine: Constraints, couplings: list[tuple[int, int]]
+    ):
+        self.constraints, self.fine, self.layout = constraints, fine, constraints.layout
+        assert fine.layout.macro.coarse is not None
+        _, parents, corners = fine.layout.macro.coarse
+        self._parents = parents.astype(np.int32)
+        # There are few ways for a child to lie in its parent, as its corners are multiples of 1/2.
+        digits = 3.0 ** np.arange(corners.shape[1] ** 2).reshape(corners.shape[1:])
+        codes = np.tensordot(2 * corners, digits, 2)
+        _, examples, self._kinds = np.unique(codes, return_index=True, return_inverse=True)
+        self._fits = [_fits(field.smooth, corners[examples]) for field in self.layout.fields]
+
+        site = self._site(np.arange(self.layout.macro.num_owned))
+        numbering = constraints.numbering
+        self._scatter = Scatter(numbering, numbering, [Block(ij, (site, site)) for ij in couplings])
+        self.matrix = self._scatter.pattern.create_matrix()[0]
+
+    def _site(self, cells: NDArray) -> Site:
+        return Site(self.layout.fields[0].smooth.nodal_rule, cells.astype(np.int32))
+
+    def prolongation(self) -> PETSc.Mat:
+        children = len(self._parents)
+        sites = self._site(np.arange(children)), self._site(self._parents)
+        blocks = [Block((i, i), sites) for i in range(len(self._fits))]
+        return Scatter(self.fine.averaging(), self.constraints.numbering, blocks).assemble(
+            (i, part, _cells_last(fits[self._kinds[part]]))
+            for i, fits in enumerate(self._fits)
+            for part in batches(children, fits[0].size // 8 if children else 1)
+        )
+
+    def zeros(self) -> CellMatrices:
+        cells, bases = self.layout.macro.num_owned, self.layout.bases
+        return {
+            (i, j): np.zeros((cells, bases[i].dim, bases[j].dim))
+            for (i, j), _ in self._scatter.blocks
+        }
+
+    def restrict(
+        self, fields: tuple[int, int], children: NDArray, matrices: NDArray, total: CellMatrices
+    ) -> None:
+        """Add fine cells' matrices (cell, row, column) to those of their parents."""
+        left, right = (self._fits[i][self._kinds[children]] for i in fields)
+        products = left.swapaxes(1, 2) @ np.ascontiguousarray(matrices) @ right
+        parents, rows = np.unique(self._parents[children], return_inverse=True)
+        summing = sparse.csr_array((np.ones(len(rows)), (rows, np.arange(len(rows)))))
+        sums = summing @ products.reshape(len(rows), -1)
+        total[fields][parents] += sums.reshape(-1, *products.shape[1:])
+
+    def assemble(self, cell_matrices: CellMatrices) -> None:
+        """Collective."""
+        self._scatter.assemble(
+            (
+                (index, part, _cells_last(matrices[part]))
+                for index, matrices in enumerate(cell_matrices.values())
+                for part in _batches_of(matrices)
+            ),
+            self.matrix,
+        )
 
 
 class Multigrid:
-    """The levels under a problem. Calls are collective."""
+    """The levels under a matrix. Calls are collective."""
 
-    def __init__(self, constraints: Constraints):
+    def __init__(self, constraints: Constraints, blocks: Iterable[Block]):
         finest = constraints.layout
         if not all(field.is_smooth for field in finest.fields):
             raise NotImplementedError(
@@ -40,13 +109,23 @@ class Multigrid:
                 "multigrid=True needs coarser levels, and this mesh has none. Split a coarse mesh "
                 "and call basix_alfeld.refine on it once or more."
             )
-        self.levels, mesh = [constraints], finest.space.mesh
-        while mesh := mesh.coarse:
-            layout = Layout(fem.functionspace(mesh, finest.space.ufl_element()))
-            level = Constraints(layout, constraints.bcs, finest)
-            if not level.size:
+        self._blocks = list(blocks)
+        couplings = sorted(set().union(*finest.comm.allgather({b.fields for b in self._blocks})))
+        self.levels: list[_Level] = []  # from fine to coarse
+        fine, mesh = constraints, finest.space.mesh
+        for ancestry in finest.macro.ancestors()[1:]:
+            if not all(
+                bc.exists_on(ancestry) for bc in constraints.bcs if isinstance(bc, Condition)
+            ):
                 break
-            self.levels.insert(0, level)
+            mesh = mesh.coarse
+            coarse = Constraints(
+                Layout(fem.functionspace(mesh, finest.space.ufl_element())), constraints.bcs, finest
+            )
+            if not coarse.size:
+                break
+            self.levels.append(_Level(coarse, fine, couplings))
+            fine = coarse
 
     def options(self, symmetric: bool, direct: dict[str, Any]) -> dict[str, Any]:
         """The default options, given those of a direct solver."""
@@ -55,105 +134,65 @@ class Multigrid:
             "ksp_rtol": 1e-8,
             "ksp_max_it": 200,
             "pc_type": "mg",
-            "pc_mg_cycle_type": "w",
-            "pc_mg_galerkin": "pmat",
             "pc_use_amat": False,
-            "mg_levels_ksp_type": "chebyshev",
-            "mg_levels_ksp_max_it": 2,
-            "mg_levels_pc_type": "asm",
-            "mg_levels_pc_asm_type": "basic",
-            "mg_levels_sub_pc_type": "cholesky" if symmetric else "lu",
             **{f"mg_coarse_{name}": value for name, value in direct.items()},
         }
 
     def attach(self, pc: PETSc.PC) -> None:
         pc.setType("mg")
-        pc.setMGLevels(len(self.levels))
-        for i, (coarse, fine) in enumerate(pairwise(self.levels), start=1):
-            full = prolongation(coarse.layout, fine.layout)
-            pc.setMGInterpolation(i, fine.left_inverse().matMatMult(full, coarse.matrix))
-            full.destroy()
-            smoother = pc.getMGSmoother(i).getPC()
-            smoother.setType("asm")
-            smoother.setASMOverlap(0)
-            patches = [PETSc.IS().createGeneral(dofs, PETSc.COMM_SELF) for dofs in _stars(fine)]
-            smoother.setASMLocalSubdomains(len(patches), patches)
+        pc.setMGLevels(len(self.levels) + 1)
+        for i, level in enumerate(reversed(self.levels), start=1):
+            pc.getMGSmoother(i - 1).setOperators(level.matrix)
+            pc.setMGInterpolation(i, level.prolongation())
+            smoother = pc.getMGSmoother(i)
+            smoother.setType("chebyshev")
+            smoother.setTolerances(
+                max_it=min(round(3 * (self.levels[0].fine.size / level.fine.size) ** 0.3), 24)
+            )
+            smoother.getPC().setType("python")
+            smoother.getPC().setPythonContext(VertexPatches(level.fine.numbering))
 
+    def collecting(self, contributions: Iterable[Contribution]) -> Iterator[Contribution]:
+        """Pass on the finest matrix's contributions, and keep what `assemble` needs. Not collective."""
+        level = self.levels[0]
+        self._collected = level.zeros()
+        for index, part, matrices in contributions:
+            fields, (rows, columns) = self._blocks[index]
+            cells = rows.cells[part]
+            # What dS integrals couple across macro cells is left to the smoother.
+            within = (cells == columns.cells[part]) & (cells < level.fine.layout.macro.num_owned)
+            if within.any():
+                level.restrict(
+                    fields, cells[within], matrices.transpose(2, 0, 1)[within], self._collected
+                )
+            yield index, part, matrices
 
-def prolongation(coarse: Layout, fine: Layout) -> PETSc.Mat:
-    """The matrix that takes a coarse function's DOFs to those of a nearby fine one."""
-    assert fine.macro.coarse is not None
-    _, parents, corners = fine.macro.coarse
-    # The few ways in which a child lies in its parent. Its corners are multiples of a half.
-    codes = (2 * corners).reshape(len(corners), corners.shape[1] ** 2) @ 3.0 ** np.arange(
-        corners.shape[1] ** 2
-    )
-    _, examples, kinds = np.unique(codes, return_index=True, return_inverse=True)
-    children = np.argsort(kinds, kind="stable").astype(np.int32)
-    parents, kinds = parents[children].astype(np.int32), kinds[children]
-
-    def nodes(layout: Layout, i: int, cells: NDArray) -> Nodes:
-        basis = layout.fields[i].smooth
-        return Nodes(
-            layout.global_indices[i][basis.nodes(Site(basis.nodal_rule, cells))], basis.node_sizes
-        )
-
-    fields = range(len(fine.fields))
-    pattern = Pattern(
-        fine, coarse, [(nodes(fine, i, children), nodes(coarse, i, parents)) for i in fields]
-    )
-    P, values = pattern.create_matrix()
-    for i, pairs in zip(fields, pattern.pairs, strict=True):
-        to, of = fine.fields[i].smooth, coarse.fields[i].smooth
-        fits = _fits(to, corners[examples])
-        for part in batches(len(children), to.dim**2 // 8):
-            rows = kernel.Side(to.from_reference, children[part], to.node_sizes)
-            columns = kernel.Side(of.transposed, parents[part], of.node_sizes)
-            matrices = np.take(fits, kinds[part], axis=2)
-            kernel.add_matrices(rows, columns, matrices, pairs[part], pattern.places, values)
-    pattern.finish(P, values)
-    shares = fine.create_vector()
-    shares.array[:] = 1 / np.concatenate([field.smooth.valence for field in fine.fields])
-    P.diagonalScale(L=shares)
-    return P
+    def assemble(self) -> None:
+        """Update the coarse matrices from what `collecting` saw."""
+        matrices, self._collected = self._collected, {}
+        self.levels[0].assemble(matrices)
+        for level in self.levels[1:]:
+            fine, matrices = matrices, level.zeros()
+            for fields, children in fine.items():
+                for part in _batches_of(children):
+                    level.restrict(
+                        fields, np.arange(*part.indices(len(children))), children[part], matrices
+                    )
+            level.assemble(matrices)
 
 
 def _fits(basis: SmoothBasis, children: NDArray) -> NDArray:
-    """For children (kind, vertex, barycentric): (child's reference DOF, parent's function, kind)."""
+    """For children (kind, vertex, barycentric): (kind, child's reference DOF, parent's function)."""
     points = barycentric(basis.nodal_rule.macro_points).reshape(-1, children.shape[1])
-    fits = np.empty((basis.dim, basis.dim, len(children)))
-    for i, corners in enumerate(children):
-        fits[..., i] = (
-            basis.nodal_fit @ basis.reference.tabulate(0, points @ corners[:, 1:])[0, ..., 0]
-        )
+    fits = np.empty((len(children), basis.dim, basis.dim))
+    for fit, corners in zip(fits, children, strict=True):
+        fit[:] = basis.nodal_fit @ basis.reference.tabulate(0, points @ corners[:, 1:])[0, ..., 0]
     return fits
 
 
-def _stars(constraints: Constraints) -> list[NDArray]:
-    """For each owned vertex, the free DOFs of the entities that touch it. Never an empty list."""
-    layout, macro = constraints.layout, constraints.layout.macro
-    numbers = np.full(layout.size_local, -1.0)
-    numbers[constraints.free] = constraints.starts[layout.comm.rank] + np.arange(
-        len(constraints.free)
-    )
-    vertex_map, cell_vertices = macro.entities[0]
-    pairs = [np.zeros((0, 2), dtype=np.int64)]
-    for field, (_, local) in zip(layout.fields, layout.localise(numbers), strict=True):
-        basis = field.smooth
-        for t, (_, of_cell) in enumerate(macro.entities):
-            touching = cell_vertices[:, np.array(sub_simplices(macro.tdim, t))].astype(np.int64)
-            stride = len(basis.entity_starts[t])
-            vertices, entities = np.divmod(
-                np.unique(touching * stride + of_cell[..., None]), stride
-            )
-            dofs = basis.entity_starts[t][entities, None] + np.arange(
-                basis.reference.num_entity_dofs[t][0]
-            )
-            free = local[dofs] >= 0
-            pairs.append(np.c_[vertices[np.nonzero(free)[0]], local[dofs][free].astype(np.int64)])
-    vertices, dofs = np.concatenate(pairs).T
-    route, vertices = Route.to_owners(vertex_map, vertices)
-    vertices, dofs = np.divmod(
-        np.unique(vertices * constraints.size + route.send(dofs)), constraints.size
-    )
-    return np.split(dofs.astype(PETSc.IntType), np.flatnonzero(np.diff(vertices)) + 1)
+def _cells_last(matrices: NDArray) -> NDArray:
+    return np.ascontiguousarray(matrices.transpose(1, 2, 0))
+
+
+def _batches_of(matrices: NDArray) -> Iterator[slice]:
+    return batches(len(matrices), matrices.shape[1] * matrices.shape[2] // 8)

@@ -66,7 +66,7 @@ class NonlinearProblem:
         self._point_loads = PointLoads(layout, point_loads) if len(point_loads) else None
         self._correct = residual_correction
 
-        matrix = ReducedMatrix(assembled, constraints)
+        matrix = ReducedMatrix(assembled, constraints, multigrid)
         self.A = matrix.matrix
         self.x, self.b = self.A.createVecs()
         self.solver = PETSc.SNES().create(layout.comm)
@@ -79,7 +79,7 @@ class NonlinearProblem:
         )
         self.solver.setOptionsPrefix(self._options.prefix)
         self.solver.getKSP().setOperators(jacobian, self.A)
-        self._linear = LinearSolver(self.solver.getKSP(), self._options, constraints, multigrid)
+        self._linear = LinearSolver(self.solver.getKSP(), self._options, matrix)
         self.solver.setFunction(equations.evaluate, self.b)
         self.solver.setJacobian(
             equations.linearise, jacobian, self.A, args=(weakref.proxy(self._linear),)

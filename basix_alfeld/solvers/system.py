@@ -48,14 +48,20 @@ def constrain(a: Form, others: Sequence[Form], u: fem.Function | None, bcs: Any)
 class ReducedMatrix:
     """Z^T A Z for a bilinear form. Calls are collective."""
 
-    def __init__(self, form: Form, constraints: Constraints):
+    def __init__(self, form: Form, constraints: Constraints, multigrid: bool = False):
         self.form, self.constraints = form, constraints
-        self._full = form.pattern.create_matrix()[0]
-        self.matrix = self._full.ptap(constraints.matrix)
+        self._scatter = form.scatter(constraints.numbering, constraints.numbering)
+        self.matrix = self._scatter.pattern.create_matrix()[0]
+        levels = Multigrid(constraints, self._scatter.blocks) if multigrid else None
+        self.multigrid = levels if levels and levels.levels else None
 
     def assemble(self, unknown: Unknown | None = None) -> None:
-        self.form.matrix(self._full, unknown)
-        self._full.ptap(self.constraints.matrix, result=self.matrix)
+        contributions = self.form.contributions(unknown)
+        if self.multigrid:
+            self._scatter.assemble(self.multigrid.collecting(contributions), self.matrix)
+            self.multigrid.assemble()
+        else:
+            self._scatter.assemble(contributions, self.matrix)
 
     def action(self, y: NDArray, unknown: Unknown | None = None) -> NDArray:
         """The product with the matrix, without its round-off."""
@@ -65,9 +71,11 @@ class ReducedMatrix:
 class LinearSolver:
     """Gives a KSP its defaults, and turns its failures into errors. Calls are collective."""
 
-    def __init__(self, ksp: PETSc.KSP, options: Options, constraints: Constraints, multigrid: bool):
+    def __init__(self, ksp: PETSc.KSP, options: Options, matrix: ReducedMatrix):
+        """`matrix` gives the preconditioner its levels, if it has any."""
+        constraints = matrix.constraints
         self.ksp, self.options, self.comm = ksp, options, constraints.comm
-        self.multigrid = Multigrid(constraints) if multigrid else None
+        self.multigrid = matrix.multigrid
         self._symmetric: bool | None = None
         self._chosen = ""
         self._tdim = constraints.layout.macro.tdim

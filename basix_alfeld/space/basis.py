@@ -32,7 +32,8 @@ class Basis(ABC):
     """
 
     index_map: IndexMap
-    node_sizes: NDArray
+    node_sizes: NDArray  # of one cell's nodes
+    node_starts: NDArray  # of all local nodes, ascending
     degree: int
     value_size: int = 1
     key: Any  # equal for bases that have the same tables
@@ -63,8 +64,8 @@ class Basis(ABC):
         """The transpose of `coefficients`: add (subcell or 1, function, cell) to a local vector."""
 
     @abstractmethod
-    def matrix_side(self, site: Site, matrices: NDArray, axis: int) -> kernel.Side:
-        """Get one axis of cell matrices (row, column, cell) ready for the kernel."""
+    def matrix_map(self, site: Site, matrices: NDArray, axis: int) -> CellMap:
+        """The map that the kernel must apply to an axis of matrices (row, column, cell), which may change."""
 
     @cached_property
     def _ghosted(self) -> la.Vector:
@@ -98,7 +99,7 @@ class SmoothBasis(Basis):
 
     def __init__(self, macro: MacroMesh, reference: ReferenceElement):
         with together(macro.comm):
-            kernel.library()
+            kernel.LIBRARY.load()
         self.macro, self.reference = macro, reference
         self.degree, self.key = reference.degree, reference.parameters
         sizes = reference.parameters.dofs_per_entity()
@@ -106,6 +107,9 @@ class SmoothBasis(Basis):
         self.index_map, self.entity_starts = joined_numbering(parts)
         nodes = [self.entity_starts[t][macro.entities[t].of_cell] for t in np.flatnonzero(sizes)]
         self._nodes = np.hstack(nodes)
+        self.node_starts = np.sort(
+            np.concatenate([self.entity_starts[t] for t in np.flatnonzero(sizes)])
+        )
         self.node_sizes = np.array(
             [n for ns in reference.num_entity_dofs for n in ns if n], np.int32
         )
@@ -153,8 +157,8 @@ class SmoothBasis(Basis):
         mapped = self.transposed.apply(site.cells, vectors.sum(axis=0))
         np.add.at(x, site.take(self.cell_dofs).ravel(), mapped.ravel())
 
-    def matrix_side(self, site: Site, matrices: NDArray, axis: int) -> kernel.Side:
-        return kernel.Side(self.transposed, site.cells, self.node_sizes)
+    def matrix_map(self, site: Site, matrices: NDArray, axis: int) -> CellMap:
+        return self.transposed
 
     @cached_property
     def valence(self) -> NDArray:
@@ -213,6 +217,7 @@ class StockBasis(Basis):
         self.degree, self.value_size = element.embedded_superdegree, element.reference_value_size
         self.index_map, self.cell_dofs = space.dofmap.index_map, space.dofmap.list
         self.node_sizes = np.ones(self.cell_dofs.shape[1], dtype=np.int32)
+        self.node_starts = np.arange(local_size(self.index_map), dtype=np.int32)
         self._identity = CellMap(Recipe.identity(self.dim), np.zeros((0, 0)))
         self._orientations = None
         if space.element.needs_dof_transformations:
@@ -259,6 +264,6 @@ class StockBasis(Basis):
         self._orient(site, vectors, 1, transpose=False)
         np.add.at(x, self.cell_dofs[site.split_cells].transpose(0, 2, 1).ravel(), vectors.ravel())
 
-    def matrix_side(self, site: Site, matrices: NDArray, axis: int) -> kernel.Side:
+    def matrix_map(self, site: Site, matrices: NDArray, axis: int) -> CellMap:
         self._orient(site, matrices[None], axis + 1, transpose=False)
-        return kernel.Side(self._identity, site.cells, self.node_sizes)
+        return self._identity

@@ -17,11 +17,12 @@ typedef struct {
   const double *constants, *cell_factors;
 } Map;
 
-/* One side of a block of a matrix: its map, its cells, and its runs of consecutive DOFs. */
+/* See Side in kernel.py. */
 typedef struct {
   const Map *map;
-  const int32_t *cells, *node_sizes;
-  int32_t num_nodes;
+  const int32_t *cells, *nodes, *node_sizes, *kept, *rows;
+  const double *table;
+  int32_t num_nodes, table_width;
 } Side;
 
 static lanes *allocate(size_t count) { return aligned_alloc(64, (count + 1) * sizeof(lanes)); }
@@ -96,6 +97,30 @@ int apply_map(const Map *map, const int32_t *cells, int count, int lines, double
   return 0;
 }
 
+/* Take `lines` vectors from the reference basis to the DOFs that the matrix keeps. These end up
+   at the front of each node. */
+static void map_side(const Side *side, int first, int used, lanes *work, lanes *data, int lines,
+                     size_t entry_stride, size_t line_stride) {
+  map_all(side->map, side->cells + first, used, work, data, lines, entry_stride, line_stride);
+  if (!side->table_width) return;
+  double *sum = (double *)work;
+  for (int a = 0; a < side->num_nodes; data += side->node_sizes[a++] * entry_stride)
+    for (int c = 0; c < used; c++) {
+      int node = side->nodes[(size_t)(first + c) * side->num_nodes + a], kept = side->kept[node];
+      if (side->rows[node] < 0) continue;
+      const double *table = side->table + (size_t)side->rows[node] * side->table_width;
+      for (int l = 0; l < lines; l++) {
+        double *line = (double *)(data + l * line_stride) + c;
+        for (int k = 0; k < kept; k++) {
+          sum[k] = 0;
+          for (int i = 0; i < side->node_sizes[a]; i++)
+            sum[k] += table[i * side->table_width + k] * line[i * entry_stride * LANES];
+        }
+        for (int k = 0; k < kept; k++) line[k * entry_stride * LANES] = sum[k];
+      }
+    }
+}
+
 /* Map both sides of matrices (row, column, count) and add them to a sparse matrix's values.
    pairs has shape (count, row node, column node). A pair's place in the values is two numbers:
    where its first row starts, and the step to the next. */
@@ -107,25 +132,20 @@ int add_matrices(const Side *rows, const Side *columns, int count, const double 
   for (int first = 0; first < count; first += LANES) {
     int used = count - first < LANES ? count - first : LANES;
     load(block, matrices + first, n * m, count, used);
-    map_all(rows->map, rows->cells + first, used, block + n * m, block, m, m, 1);
-    map_all(columns->map, columns->cells + first, used, block + n * m, block, n, 1, m);
+    map_side(rows, first, used, block + n * m, block, m, m, 1);
+    map_side(columns, first, used, block + n * m, block, n, 1, m);
     const double *from = (const double *)block;
-    for (int a = 0; a < rows->num_nodes; a++) {
-      int height = rows->node_sizes[a];
-      for (int b = 0; b < columns->num_nodes; b++) {
-        int width = columns->node_sizes[b];
+    for (int a = 0; a < rows->num_nodes; from += (rows->node_sizes[a++] - 1) * m * LANES)
+      for (int b = 0; b < columns->num_nodes; from += columns->node_sizes[b++] * LANES)
         for (int c = 0; c < used; c++) {
-          size_t cell = first + c;
-          const int32_t *place =
-              places + 2 * (size_t)pairs[(cell * rows->num_nodes + a) * columns->num_nodes + b];
+          size_t cell = first + c, row = cell * rows->num_nodes + a;
+          int height = rows->kept[rows->nodes[row]];
+          int width = columns->kept[columns->nodes[cell * columns->num_nodes + b]];
+          const int32_t *place = places + 2 * (size_t)pairs[row * columns->num_nodes + b];
           double *to = values + place[0];
           for (int i = 0; i < height; i++, to += place[1])
             for (int j = 0; j < width; j++) to[j] += from[(i * m + j) * LANES + c];
         }
-        from += width * LANES;
-      }
-      from += (height - 1) * m * LANES;
-    }
   }
   free(block);
   return 0;

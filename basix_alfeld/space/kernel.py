@@ -1,85 +1,17 @@
-"""Compile `kernel.c` once for this processor, and call it."""
+"""The calls into `kernel.c`."""
 
 from __future__ import annotations
 
 import ctypes
-import hashlib
-import os
-import platform
-import shlex
-import shutil
-import subprocess
-import tempfile
-from contextlib import suppress
-from functools import cache
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..files import cache_folder, replacing
+from ..compiled import Library, pointer
 from ..reference.mapping import Recipe
 
-_SOURCE = Path(__file__).with_suffix(".c")
-_FLAGS = "-O2", "-std=gnu11", "-ffp-contract=fast", "-shared", "-fPIC"
-
-
-@cache
-def library() -> ctypes.CDLL:
-    """The compiled kernel, from the cache if a sound copy is there."""
-    compiler = shlex.split(os.environ.get("CC", "cc"))
-    key = hashlib.sha256(repr((_SOURCE.read_bytes(), compiler, _FLAGS, _processor())).encode())
-    prefix = f"kernel-{key.hexdigest()[:24]}"
-    with suppress(OSError):
-        for path in cache_folder().glob(f"{prefix}-*.so"):
-            if path.name == _name(prefix, path):  # loading a damaged library could crash
-                return ctypes.CDLL(str(path))
-    with tempfile.TemporaryDirectory() as folder:
-        built = Path(folder) / "kernel.so"
-        _compile(compiler, built)
-        with suppress(OSError):
-            path = cache_folder() / _name(prefix, built)
-            path.parent.mkdir(parents=True, exist_ok=True)
-            with replacing(path) as draft:
-                shutil.copy(built, draft)
-            return ctypes.CDLL(str(path))
-        return ctypes.CDLL(str(built))
-
-
-def _name(prefix: str, path: Path) -> str:
-    return f"{prefix}-{hashlib.sha256(path.read_bytes()).hexdigest()[:16]}.so"
-
-
-def _processor() -> str:
-    """What tells processors apart: nodes of a cluster may share one cache."""
-    with suppress(OSError), open("/proc/cpuinfo") as info:
-        return next((line for line in info if line.startswith(("flags", "Features"))), "")
-    return platform.machine()
-
-
-def _compile(compiler: list[str], target: Path) -> None:
-    for tuning in ["-march=native"], []:
-        try:
-            command = [*compiler, *_FLAGS, *tuning, str(_SOURCE), "-o", str(target)]
-            subprocess.run(command, check=True, capture_output=True, text=True)
-            return
-        except (OSError, subprocess.CalledProcessError) as error:
-            reason = getattr(error, "stderr", error)
-    raise RuntimeError(
-        f"Could not compile the assembly kernel with {shlex.join(compiler)}: {reason}\n"
-        "Install GCC or Clang, as FFCx also needs, or name one in the environment variable CC."
-    )
-
-
-def _pointer(array: NDArray, dtype: type) -> ctypes.c_void_p:
-    assert array.dtype == dtype and array.flags.c_contiguous
-    return array.ctypes.data_as(ctypes.c_void_p)  # keeps the array alive
-
-
-def _call(name: str, *arguments: Any) -> None:
-    if getattr(library(), name)(*arguments):
-        raise MemoryError("The assembly kernel ran out of memory.")
+LIBRARY = Library(Path(__file__).with_suffix(".c"), "-O2")
 
 
 class CellMap(ctypes.Structure):
@@ -93,8 +25,8 @@ class CellMap(ctypes.Structure):
 
     def __init__(self, recipe: Recipe, factors: NDArray):
         indices = recipe.offsets, recipe.sources, recipe.factors, recipe.outputs
-        self._arrays = [_pointer(array, np.int32) for array in indices]
-        self._arrays += [_pointer(array, np.float64) for array in (recipe.constants, factors)]
+        self._arrays = [pointer(array, np.int32) for array in indices]
+        self._arrays += [pointer(array, np.float64) for array in (recipe.constants, factors)]
         sizes = len(recipe.outputs), len(recipe.offsets) - 1, factors.shape[1]
         super().__init__(*sizes, *self._arrays)
 
@@ -102,45 +34,69 @@ class CellMap(ctypes.Structure):
         """Multiply vectors (DOF, ..., cell) by their cells' matrices, in place if they are contiguous."""
         vectors = np.ascontiguousarray(vectors)
         assert vectors.shape[0] == self.size and vectors.shape[-1] == len(cells)
-        _call(
+        LIBRARY.call(
             "apply_map",
             ctypes.byref(self),
-            _pointer(np.ascontiguousarray(cells, dtype=np.int32), np.int32),
+            pointer(np.ascontiguousarray(cells, dtype=np.int32), np.int32),
             len(cells),
             int(np.prod(vectors.shape[1:-1])),
-            _pointer(vectors, np.float64),
+            pointer(vectors, np.float64),
         )
         return vectors
 
 
 class Side(ctypes.Structure):
-    """The rows or the columns of a batch of cell matrices."""
+    """The rows or the columns of a batch of cell matrices.
+
+    Args:
+        cell_map: What takes them from the reference basis to the cells' DOFs.
+        cells: Shape (cell,).
+        nodes: The nodes' first local DOFs, shape (cell, node).
+        node_sizes: Shape (node,).
+        kept: By local DOF, the number of a node's DOFs in the matrix.
+        rows: By local DOF, a node's first row in `table`; -1 if its DOFs are kept as they are.
+        table: Each row writes one DOF in terms of those that its node keeps.
+    """
 
     _fields_ = (
         ("map", ctypes.POINTER(CellMap)),
-        ("cells", ctypes.c_void_p),
-        ("node_sizes", ctypes.c_void_p),
-        ("num_nodes", ctypes.c_int32),
+        *(
+            (name, ctypes.c_void_p)
+            for name in ("cells", "nodes", "node_sizes", "kept", "rows", "table")
+        ),
+        *((name, ctypes.c_int32) for name in ("num_nodes", "table_width")),
     )
 
-    def __init__(self, cell_map: CellMap, cells: NDArray, node_sizes: NDArray):
-        self._arrays = [_pointer(array, np.int32) for array in (cells, node_sizes)]
-        super().__init__(ctypes.pointer(cell_map), *self._arrays, len(node_sizes))
+    def __init__(
+        self,
+        cell_map: CellMap,
+        cells: NDArray,
+        nodes: NDArray,
+        node_sizes: NDArray,
+        kept: NDArray,
+        rows: NDArray,
+        table: NDArray,
+    ):
+        self._arrays = [
+            pointer(array, np.int32) for array in (cells, nodes, node_sizes, kept, rows)
+        ]
+        self._arrays.append(pointer(table, np.float64))
+        super().__init__(ctypes.pointer(cell_map), *self._arrays, len(node_sizes), table.shape[1])
 
 
 def add_matrices(
     rows: Side, columns: Side, matrices: NDArray, pairs: NDArray, places: NDArray, values: NDArray
 ) -> None:
     """Map matrices (row, column, cell) and add them to `values`. `Pattern` gives pairs and places."""
-    _call(
+    LIBRARY.call(
         "add_matrices",
         ctypes.byref(rows),
         ctypes.byref(columns),
         matrices.shape[-1],
-        _pointer(matrices, np.float64),
-        _pointer(pairs, np.int32),
-        _pointer(places, np.int32),
-        _pointer(values, np.float64),
+        pointer(matrices, np.float64),
+        pointer(pairs, np.int32),
+        pointer(places, np.int32),
+        pointer(values, np.float64),
     )
 
 
@@ -168,4 +124,6 @@ def add_quadrature(
         [*geometry.shape[:3], *factors.shape[1:3], *matrices.shape, symmetric], dtype=np.int32
     )
     arrays = test, trial, np.ascontiguousarray(weights), geometry, factors, matrices
-    _call("add_quadrature", _pointer(sizes, np.int32), *(_pointer(a, np.float64) for a in arrays))
+    LIBRARY.call(
+        "add_quadrature", pointer(sizes, np.int32), *(pointer(a, np.float64) for a in arrays)
+    )

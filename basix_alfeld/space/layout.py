@@ -119,9 +119,6 @@ class Layout:
         self.size_local = ends[-1]
         self.starts = offsets(self.comm, self.size_local)
         self.size_global = int(self.starts[-1])
-        indices = self.starts[self.comm.rank] + np.arange(self.size_local)
-        # For each field, where the whole vector has its local DOFs.
-        self.global_indices = [x.astype(np.int64) for _, x in self.localise(indices)]
 
     def matches(self, other: fem.FunctionSpace) -> bool:
         """Whether another space has the same DOFs."""

@@ -1,0 +1,67 @@
+"""Add cell matrices in the reference basis to a PETSc matrix."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from ..mesh.parallel import together
+from ..space import kernel
+from ..space.numbering import Numbering
+from ..space.points import Site
+from .pattern import Pattern
+
+
+class Block(NamedTuple):
+    """The cells on which one field's rows meet one field's columns."""
+
+    fields: tuple[int, int]
+    sites: tuple[Site, Site]
+
+
+# The index of a block, a part of its cells, and their matrices (row, column, cell).
+Contribution = tuple[int, slice, NDArray]
+
+
+class Scatter:
+    """Calls are collective."""
+
+    def __init__(self, rows: Numbering, columns: Numbering, blocks: Sequence[Block]):
+        self.numberings, self.blocks = (rows, columns), blocks
+        couplings = [(rows.nodes(i, a), columns.nodes(j, b)) for (i, j), (a, b) in blocks]
+        self.pattern = Pattern(rows, columns, couplings)
+
+    def assemble(
+        self, contributions: Iterable[Contribution], A: PETSc.Mat | None = None
+    ) -> PETSc.Mat:
+        """Make a matrix of contributions, which must come without collective calls, or refill `A`."""
+        pattern = self.pattern
+        if A is None:
+            A, values = pattern.create_matrix()
+        elif (values := pattern.cleared_values(A)) is None:
+            fresh = self.assemble(contributions)
+            A.zeroEntries()
+            A.assemble()
+            A.axpy(1, fresh, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
+            fresh.destroy()
+            return A
+        with together(pattern.comm):
+            for index, part, matrices in contributions:
+                fields, sites = self.blocks[index]
+                rows, columns = (
+                    numbering.side(fields[axis], sites[axis].select(part), matrices, axis)
+                    for axis, numbering in enumerate(self.numberings)
+                )
+                kernel.add_matrices(
+                    rows, columns, matrices, pattern.pairs[index][part], pattern.places, values
+                )
+        pattern.finish(A, values)
+        if self.numberings[0].scales is not None:
+            right, left = A.createVecs()
+            left.array[:], right.array[:] = (numbering.scales for numbering in self.numberings)
+            A.diagonalScale(left, right)
+            left.destroy(), right.destroy()
+        return A

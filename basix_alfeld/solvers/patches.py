@@ -1,0 +1,109 @@
+"""Additive Schwarz over the DOFs around each vertex, as a PETSc preconditioner.
+
+PCASM does the same, but a solver object and a sparse factor for each patch cost several times
+the time and the memory.
+"""
+
+from __future__ import annotations
+
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from ..arrays import runs
+from ..compiled import Library, pointer
+from ..mesh.parallel import Route, together
+from ..reference.polynomials import sub_simplices
+from ..space.numbering import Numbering
+
+_LIBRARY = Library(Path(__file__).with_suffix(".c"), "-O3", "-fopenmp-simd")
+_DOFS_AT_ONCE = 50_000  # the matrix's rows are copied for this many at a time
+
+
+class VertexPatches:
+    """The context of a PC of type "python". Calls are collective."""
+
+    def __init__(self, numbering: Numbering):
+        self.comm = numbering.comm
+        with together(self.comm):
+            _LIBRARY.load()
+        sizes, dofs = _stars(numbering)
+        self._offsets = np.concatenate([[0], np.cumsum(sizes)])
+        self._factor_offsets = np.concatenate([[0], np.cumsum(sizes * (sizes + 1) // 2)])
+        self._factors = np.empty(self._factor_offsets[-1], dtype=np.float32)
+        self._largest = int(sizes.max(initial=0))
+        self._indices, local = np.unique(dofs, return_inverse=True)
+        self._dofs = local.astype(np.int32)
+        whole = PETSc.Vec().createMPI((numbering.size_local, numbering.size_global), comm=self.comm)
+        self._b = PETSc.Vec().createSeq(len(self._indices), comm=PETSc.COMM_SELF)
+        self._x = self._b.duplicate()
+        self._gather = PETSc.Scatter().create(whole, _index_set(self._indices), self._b, None)
+
+    def setUp(self, pc: PETSc.PC) -> None:
+        rounds = max(self.comm.allgather(len(self._dofs) // _DOFS_AT_ONCE + 1))
+        ends = np.linspace(0, len(self._offsets) - 1, rounds + 1).astype(int).tolist()
+        for first, stop in pairwise(ends):
+            offsets = self._offsets[first : stop + 1]
+            used, dofs = np.unique(self._dofs[offsets[0] : offsets[-1]], return_inverse=True)
+            (block,) = pc.getOperators()[1].createSubMatrices([_index_set(self._indices[used])])
+            starts, columns, values = block.getValuesCSR()
+            block.destroy()
+            _LIBRARY.call(
+                "factorise_patches",
+                stop - first,
+                self._largest,
+                pointer(offsets - offsets[0], np.int64),
+                pointer(dofs.astype(np.int32), np.int32),
+                len(used),
+                *(
+                    pointer(indices.astype(np.int32, copy=False), np.int32)
+                    for indices in (starts, columns)
+                ),
+                pointer(values, np.float64),
+                pointer(self._factors[self._factor_offsets[first] :], np.float32),
+            )
+
+    def apply(self, _: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        self._gather.scatter(b, self._b)
+        self._x.zeroEntries()
+        _LIBRARY.call(
+            "solve_patches",
+            len(self._offsets) - 1,
+            self._largest,
+            pointer(self._offsets, np.int64),
+            pointer(self._dofs, np.int32),
+            pointer(self._factors, np.float32),
+            pointer(self._b.array_r, np.float64),
+            pointer(self._x.array, np.float64),
+        )
+        x.zeroEntries()
+        self._gather.scatter(self._x, x, PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+
+
+def _index_set(indices: NDArray) -> PETSc.IS:
+    return PETSc.IS().createGeneral(indices.astype(PETSc.IntType), PETSc.COMM_SELF)
+
+
+def _stars(numbering: Numbering) -> tuple[NDArray, NDArray]:
+    """The sizes of the owned vertices' patches, and their DOFs: those on entities that touch it."""
+    macro = numbering.layout.macro
+    vertex_map, cell_vertices = macro.entities[0]
+    found = []
+    for field, (first, sizes, *_) in zip(numbering.layout.fields, numbering.fields, strict=True):
+        for t, (_, of_cell) in enumerate(macro.entities):
+            if field.smooth.reference.num_entity_dofs[t][0]:
+                touching = cell_vertices[:, np.array(sub_simplices(macro.tdim, t))]
+                nodes = field.smooth.entity_starts[t][of_cell][..., None]
+                keys = touching.astype(np.int64) * len(first) + nodes
+                vertices, nodes = np.divmod(np.unique(keys, return_index=True)[0], len(first))
+                found.append(np.c_[vertices, first[nodes], sizes[nodes]][sizes[nodes] > 0])
+    table = np.concatenate(found)
+    route, vertices = Route.to_owners(vertex_map, table[:, 0])
+    first, sizes = route.send(table[:, 1:]).T
+    # Descending, so that the vertex's own DOFs, which couple to all others, are eliminated last.
+    distinct = np.unique(vertices * (numbering.size_global + 1) - first, return_index=True)[1]
+    counts = np.bincount(vertices[distinct], sizes[distinct]).astype(np.int64)
+    return counts[counts > 0], runs(first[distinct], sizes[distinct])
