@@ -7,6 +7,7 @@ block of the other columns, and then what this rank adds to the rows of other ra
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,6 +22,19 @@ _ATTRIBUTE = "basix_alfeld_values"
 
 
 Coupling = tuple[Nodes, Nodes]
+
+
+class _Block(NamedTuple):
+    """A CSR pattern in which the rows of each node are stored once."""
+
+    offsets: NDArray
+    lines: sparse.csr_array
+    heights: NDArray
+
+    def csr(self, values: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+        """New arrays for PETSc, which may rewrite them."""
+        indices = self.lines[np.repeat(np.arange(len(self.heights)), self.heights)].indices
+        return self.offsets.copy(), indices.astype(PETSc.IntType, copy=False), values
 
 
 class Pattern:
@@ -46,7 +60,7 @@ class Pattern:
         *self.pairs, sent_pairs, arrived_pairs = pairs
 
         self.places = np.zeros((graph.nnz, 2), dtype=np.int32)
-        self._blocks: list[tuple[NDArray, NDArray]] = []
+        self._blocks: list[_Block] = []
         self._ends = [0]
         own_rows = slice(*np.searchsorted(row_nodes.first, row_range))
         graph, heights = graph[own_rows], row_nodes.sizes[own_rows]
@@ -89,11 +103,8 @@ class Pattern:
             (np.ones(len(line), dtype=bool), line, line_offsets.astype(PETSc.IntType)),
             (len(lengths), self.shape[1][1]),
         )
-        indices = lines[np.repeat(np.arange(len(lengths)), rows.sizes)].indices
-        self._blocks.append(
-            (offsets.astype(PETSc.IntType), indices.astype(PETSc.IntType, copy=False))
-        )
-        self._ends.append(self._ends[-1] + len(indices))
+        self._blocks.append(_Block(offsets.astype(PETSc.IntType), lines, rows.sizes))
+        self._ends.append(self._ends[-1] + int(offsets[-1]))
 
     @property
     def bytes_sent(self) -> int:
@@ -103,13 +114,7 @@ class Pattern:
     def create_matrix(self) -> tuple[PETSc.Mat, NDArray]:
         """A matrix of zeros, and its values."""
         values = np.zeros(self.size)
-        # PETSc may rewrite the indices that it is given.
-        blocks = [
-            (offsets.copy(), indices.copy(), values[start:stop])
-            for (offsets, indices), start, stop in zip(
-                self._blocks, self._ends, self._ends[1:], strict=False
-            )
-        ]
+        blocks = list(map(_Block.csr, self._blocks, np.split(values, self._ends[1:])))
         csr = blocks[0] if self.comm.size == 1 else tuple(blocks)
         A = PETSc.Mat().createAIJWithArrays(self.shape, csr, comm=self.comm)
         A.setAttr(_ATTRIBUTE, (self, values))
@@ -121,7 +126,7 @@ class Pattern:
         intact = (
             pattern is self and A.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"] == self._ends[-1]
         )
-        offsets, indices = self._blocks[0]
+        offsets, indices = self._blocks[0].offsets, self._blocks[0].lines.indices
         if intact and len(indices):  # see whether PETSc still reads this memory
             row = self._corner[0] + int(np.argmax(offsets > 0)) - 1
             values[0] = np.pi

@@ -15,7 +15,7 @@ from petsc4py import PETSc
 from .petsc import Operator, norm, random_vector, shell, solve
 
 # Relative sizes of a correction: not worth making, and too small to be worth a Krylov method.
-_NEGLIGIBLE, _NEAR_FLOOR = 1e-13, 1e-11
+_NEGLIGIBLE, _NEAR_FLOOR = 1e-12, 1e-11
 _MAX_STEPS, _KRYLOV_SIZE = 25, 30
 
 
@@ -25,6 +25,7 @@ class Corrector(NamedTuple):
     matrix: PETSc.Mat
     inverse: Operator  # of the matrix, roughly
     action: Operator
+    tolerance: float = 0.0  # of an iterative inverse
 
     def norm(self, x: NDArray) -> float:
         return norm(self.matrix.comm.tompi4py(), x)
@@ -47,10 +48,9 @@ class Corrector(NamedTuple):
             size = self.norm(step) / scale
             if not np.isfinite(size):
                 return y, np.inf
-            if not accelerate and size * size <= _NEGLIGIBLE * last_step:
-                return y + step, size * size / last_step
-            if size < _NEAR_FLOOR and not accelerate:
-                return y + step, size
+            expected = size * max(size / last_step, self.tolerance)  # of the next step
+            if not accelerate and (expected <= _NEGLIGIBLE or size < _NEAR_FLOOR):
+                return y + step, min(expected, size)
             if accelerate or size > last_step / 30:  # plain steps would crawl or diverge
                 step = self._krylov(step)
                 size = self.norm(step) / scale

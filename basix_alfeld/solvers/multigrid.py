@@ -135,6 +135,7 @@ class Multigrid:
             "ksp_max_it": 200,
             "pc_type": "mg",
             "pc_use_amat": False,
+            "mg_levels_ksp_chebyshev_kind": "fourth",
             **{f"mg_coarse_{name}": value for name, value in direct.items()},
         }
 

@@ -19,8 +19,9 @@ from ..mesh.parallel import Route, together
 from ..reference.polynomials import sub_simplices
 from ..space.numbering import Numbering
 
-_LIBRARY = Library(Path(__file__).with_suffix(".c"), "-O3", "-fopenmp-simd")
-_DOFS_AT_ONCE = 50_000  # the matrix's rows are copied for this many at a time
+_LIBRARY = Library(Path(__file__).with_suffix(".c"), "-O3")
+_WIDTH = 8  # as in patches.c
+_DOFS_AT_ONCE = 20_000  # the matrix's rows are copied for this many at a time
 
 
 class VertexPatches:
@@ -32,7 +33,8 @@ class VertexPatches:
             _LIBRARY.load()
         sizes, dofs = _stars(numbering)
         self._offsets = np.concatenate([[0], np.cumsum(sizes)])
-        self._factor_offsets = np.concatenate([[0], np.cumsum(sizes * (sizes + 1) // 2)])
+        row_lengths = 1 + (runs(0 * sizes, sizes) // _WIDTH + 1) * _WIDTH
+        self._factor_offsets = np.concatenate([[0], np.cumsum(row_lengths)])[self._offsets]
         self._factors = np.empty(self._factor_offsets[-1], dtype=np.float32)
         self._largest = int(sizes.max(initial=0))
         self._indices, local = np.unique(dofs, return_inverse=True)

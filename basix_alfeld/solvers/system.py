@@ -150,7 +150,17 @@ class LinearSolver:
         )
 
     def corrector(self, action: Operator) -> Corrector:
-        return Corrector(self.ksp.getOperators()[1], self.inverse, action)
+        """A corrector whose steps are solved only as well as a correction needs."""
+        tolerance = 0.0 if self.is_direct else max(self.ksp.rtol, 1e-4)
+
+        def inverse(b: NDArray) -> NDArray:
+            own, self.ksp.rtol = self.ksp.rtol, tolerance or self.ksp.rtol
+            try:
+                return self.inverse(b)
+            finally:
+                self.ksp.rtol = own
+
+        return Corrector(self.ksp.getOperators()[1], inverse, action, tolerance)
 
     def check_regular(self, action: Operator) -> None:
         """Raise if the operator is singular, where a factorisation is at hand to tell."""
