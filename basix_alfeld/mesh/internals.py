@@ -43,3 +43,11 @@ def partitioned_mesh(
 def form_cache(form: Any) -> dict[Any, Any]:
     """The dictionary that a UFL form keeps for form compilers."""
     return form._cache
+
+
+def input_cell_indices(msh: mesh.Mesh) -> NDArray:
+    """Each local cell's index in the input. A submesh has none, and gets its global indices."""
+    if len(unwrap(msh.topology).original_cell_indices):
+        return np.asarray(msh.topology.original_cell_index)
+    cells = msh.topology.index_map(msh.topology.dim)
+    return np.concatenate([np.arange(*cells.local_range), cells.ghosts])

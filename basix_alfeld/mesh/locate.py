@@ -10,6 +10,7 @@ from dolfinx import geometry
 from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 
+from .internals import input_cell_indices
 from .macro import MacroMesh
 from .parallel import together
 
@@ -51,7 +52,7 @@ def locate(macro: MacroMesh, points: ArrayLike) -> Located:
 
     # The least key wins: first the cells that need no tolerance, then by index in the input mesh.
     nowhere = np.iinfo(np.int64).max
-    names = np.asarray(macro.parent.topology.original_cell_index)[cells]
+    names = input_cell_indices(macro.parent)[cells]
     keys = np.where(
         outside_by <= tolerance, names + 2**60 * (barycentric.min(axis=1) < -1e-12), nowhere
     )

@@ -19,8 +19,8 @@ from .macro import Entities, MacroMesh, cell_entities, register, spanned_entitie
 from .parallel import (
     anywhere,
     global_indices,
-    limit_blas_threads,
     joined_numbering,
+    limit_blas_threads,
     local_size,
     together,
 )
@@ -65,7 +65,7 @@ def alfeld_split(mesh: mesh.Mesh, *, periods: Sequence[ArrayLike] = ()) -> Split
     nodes = parent.geometry.dofmaps[0]
     vertices = cell_entities(parent, 0)
     with together(parent.comm):
-        _check_volumes(x[nodes], parent.topology.original_cell_index)
+        _check_volumes(x[nodes], internals.input_cell_indices(parent))
 
     # Sorting along a direction does not depend on numbering or partition, and periodic images
     # sort alike. No BLAS: all ranks must round the same way.
@@ -160,7 +160,7 @@ def _split_mesh(parent: mesh.Mesh, entities: list[Entities], nodes: NDArray) -> 
     x[corners] = parent.geometry.x[nodes, :tdim]
     x[centres] = x[corners].mean(axis=1)
     input_nodes = np.asarray(parent.geometry.input_global_indices)
-    input_cells = np.asarray(parent.topology.original_cell_index)
+    input_cells = internals.input_cell_indices(parent)
     names = np.empty(len(x), dtype=np.int64)
     names[corners] = input_nodes[nodes]
     names[centres] = comm.allreduce(input_nodes.max(initial=-1), op=MPI.MAX) + 1 + input_cells

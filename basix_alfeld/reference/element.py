@@ -18,9 +18,9 @@ from .dofs import Block, Dof, dof_blocks
 from .mapping import Recipe, cell_factors, entity_frame, map_recipe
 from .parameters import Parameters, resolve
 from .polynomials import (
-    derivative_rows,
     barycentric,
     bernstein,
+    derivative_rows,
     lowered,
     mean_rule,
     raised,

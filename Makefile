@@ -1,0 +1,27 @@
+RANKS ?= 2
+DOCKER ?= docker
+BASE ?= debian:trixie-slim
+
+# Installs the package with some extras. Then $$python has it, and its mpiexec comes first on the path.
+setup = python=$$(scripts/setup.sh $(1)) && export PATH="$$(dirname "$$python"):$$PATH"
+
+.PHONY: demo test test-slow lint docker
+
+demo:
+	@$(call setup) && for demo in biharmonic triharmonic; do \
+	  echo "demos/demo_$$demo.py"; mpiexec -n $(RANKS) "$$python" demos/demo_$$demo.py || exit; done
+
+test:
+	@$(call setup,test) && "$$python" -m pytest
+
+test-slow:
+	@$(call setup,test) && "$$python" -m pytest -m slow
+
+lint:
+	@$(call setup,lint) && "$$python" -m ruff check . && "$$python" -m ruff format --check . && "$$python" -m mypy
+
+docker:
+	$(DOCKER) build --build-arg BASE=$(BASE) --file docker/Dockerfile --tag basix-alfeld .
+	mkdir -p out
+	$(DOCKER) run --rm --shm-size 1g --user "$$(id -u):$$(id -g)" --env RANKS=$(RANKS) \
+	  --volume "$(CURDIR)/out:/results" basix-alfeld

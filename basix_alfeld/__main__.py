@@ -1,0 +1,5 @@
+"""`python -m basix_alfeld`."""
+
+from .cli.main import main
+
+raise SystemExit(main())

@@ -1,0 +1,104 @@
+"""Flags, printing and pictures for the demos. Nothing here is needed to solve a problem."""
+
+import argparse
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from mpi4py import MPI
+
+import basix_alfeld as ba
+
+# isort: split
+import dolfinx
+from dolfinx import fem, io
+
+comm = MPI.COMM_WORLD
+
+
+def flags(doc: str, **options: tuple[Any, str]) -> argparse.Namespace:
+    """Read the command line. Each option is a default and a description."""
+    parser = argparse.ArgumentParser(
+        description=doc, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    for name, (default, text) in options.items():
+        names = [f"--{name}", "-n"] if name == "n" else [f"--{name}"]
+        kind = int if default is None else type(default)
+        parser.add_argument(
+            *names,
+            type=kind,
+            default=default,
+            help=text + " (default: %(default)s)" * (default is not None),
+        )
+    parser.add_argument("--output", type=Path, default=Path("out"), help="the folder for results")
+    args = parser.parse_args()
+    args.output.mkdir(parents=True, exist_ok=True)
+    return args
+
+
+def say(text: str) -> None:
+    """Print once, not once a rank."""
+    if comm.rank == 0:
+        print(text, flush=True)
+
+
+def steps(count: int) -> Iterator[tuple[int, bool]]:
+    """Each step's number, and whether it is one of about ten that report progress."""
+    return ((i, i == count or i % max(count // 10, 1) == 0) for i in range(1, count + 1))
+
+
+class ErrorTable:
+    """Prints errors on finer and finer meshes, with their rates."""
+
+    def __init__(self, norm: str):
+        self.last: tuple[int, np.ndarray] | None = None
+        say(f"{'n':>4} {'DOFs':>8} {norm + ' error':>10} {'rate':>6} {'L2 error':>10} {'rate':>6}")
+
+    def add(self, n: int, dofs: int, *errors: float) -> None:
+        rates = ["", ""]
+        if self.last:
+            rates = [f"{r:.2f}" for r in np.log(self.last[1] / errors) / np.log(n / self.last[0])]
+        say(f"{n:4} {dofs:8} {errors[0]:10.3e} {rates[0]:>6} {errors[1]:10.3e} {rates[1]:>6}")
+        self.last = n, np.array(errors)
+
+
+def for_paraview(path: Path, u: fem.Function) -> None:
+    """A smooth function is an ordinary one to DOLFINx's writers."""
+    if dolfinx.has_adios2:
+        with io.VTXWriter(comm, path := path.with_suffix(".bp"), [u]) as file:
+            file.write(0.0)
+    else:
+        with io.VTKFile(comm, path := path.with_suffix(".pvd"), "w") as file:
+            file.write_function(u)
+    say(f"Wrote {path}")
+
+
+def grid(width: float = 1, height: float = 1, count: int = 150) -> np.ndarray:
+    """Points of a rectangle, shape (count, count, 2)."""
+    return np.stack(
+        np.meshgrid(np.linspace(0, width, count), np.linspace(0, height, count)), axis=2
+    )
+
+
+def picture(path: Path, points: np.ndarray, fields: dict[str, Any], levels: Any = 20) -> None:
+    """Draw expressions side by side at a grid of points (row, column, coordinate). Collective."""
+    figure = Figure(figsize=(4.4 * len(fields), 3.7), layout="constrained")
+    for axes, (title, field) in zip(
+        figure.subplots(1, len(fields), squeeze=False)[0], fields.items(), strict=True
+    ):
+        values = ba.evaluate(field, points.reshape(-1, points.shape[2])).reshape(points.shape[:2])
+        x, y = points[..., 0], points[..., 1]
+        if np.ndim(levels):
+            axes.contour(x, y, values, levels, colors="black", linewidths=0.7)
+        else:
+            figure.colorbar(axes.contourf(x, y, values, levels), ax=axes, shrink=0.85)
+        axes.set(title=title, aspect="equal")
+    save(figure, path)
+
+
+def save(figure: Figure, path: Path) -> None:
+    if comm.rank == 0:
+        figure.savefig(path, dpi=110)
+    say(f"Wrote {path}")

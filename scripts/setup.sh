@@ -1,0 +1,45 @@
+#!/bin/sh
+# Installs this checkout with the extras in $1, and prints the Python that has it.
+# It uses the DOLFINx of $PYTHON if there is one, and otherwise makes .venv with the extra `dolfinx`.
+set -eu
+cd "$(dirname "$0")/.."
+extras=${1:-}
+python=${PYTHON:-python3}
+
+holds() { "$1" -c "import sys, platform; sys.exit(not ($2))" 2>/dev/null; }
+fail() { echo "$1" >&2; exit 1; }
+new_venv() {
+  echo "Making .venv" >&2
+  "$@" .venv >&2 || { rm -rf .venv; fail "Could not make .venv. On Debian or Ubuntu, install python3-venv."; }
+}
+
+command -v "${CC:-cc}" >/dev/null || fail "There is no C compiler. Install GCC or Clang, or name one in CC."
+if version=$("$python" -c 'from mpi4py import MPI; import dolfinx; print(dolfinx.__version__)' 2>/dev/null) &&
+  case $version in 0.11.*) true ;; *) echo "DOLFINx $version is not supported; 0.11 is." >&2; false ;; esac
+then
+  # Install into a venv or a conda environment, but never into the system's Python.
+  if ! holds "$python" "sys.prefix != sys.base_prefix or __import__('os').path.isdir(sys.prefix + '/conda-meta')"; then
+    [ -x .venv/bin/python ] || new_venv "$python" -m venv --system-site-packages
+    python=$PWD/.venv/bin/python
+  fi
+else
+  if [ ! -x .venv/bin/python ]; then
+    for candidate in "$python" python3.12 python3.13 python3.14 "$(uv python find 2>/dev/null || true)" none; do
+      holds "$candidate" "sys.version_info >= (3, 12) and (sys.platform, platform.machine()) == ('linux', 'x86_64')" && break
+    done
+    [ "$candidate" != none ] || fail "Found neither DOLFINx 0.11 nor Python 3.12 or later on Linux x86-64, for which there is a wheel.
+Install DOLFINx 0.11 (conda install -c conda-forge fenics-dolfinx=0.11), activate it, and run this again."
+    new_venv "$candidate" -m venv
+  fi
+  python=$PWD/.venv/bin/python
+  extras=dolfinx${extras:+,$extras}
+fi
+
+python=$("$python" -c 'import sys; print(sys.executable)')
+stamp=build/installed-$( (echo "$python $extras $PWD"; cat pyproject.toml) | cksum | cut -d ' ' -f 1)
+if [ ! -e "$stamp" ] || ! "$python" -I -c 'import basix_alfeld' 2>/dev/null; then
+  echo "Installing basix-alfeld${extras:+[$extras]} for $python" >&2
+  "$python" -m pip install --quiet --editable ".${extras:+[$extras]}" >&2
+  mkdir -p build && touch "$stamp"
+fi
+echo "$python"

@@ -1,0 +1,30 @@
+"""Run programs as a user would."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+OPEN_MPI = {
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+}
+
+
+def python(*arguments, ranks=1, cwd=None, status=0, **environment):
+    """The output of Python with these arguments. A hang is a failure."""
+    command = [sys.executable, *map(str, arguments)]
+    if ranks > 1:
+        path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+        command = [shutil.which("mpiexec", path=path), "-n", str(ranks), *command]
+    environment = os.environ | OPEN_MPI | {k: str(v) for k, v in environment.items()}
+    environment["MPIEXEC_TIMEOUT"] = "900"
+    done = subprocess.run(
+        command, cwd=cwd, env=environment, capture_output=True, text=True, timeout=930
+    )
+    assert done.returncode == status, done.stdout[-6000:] + done.stderr[-6000:]
+    return done.stdout + done.stderr

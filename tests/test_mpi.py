@@ -1,0 +1,26 @@
+"""Run the tests that are marked `parallel` again under mpiexec."""
+
+import pytest
+from processes import ROOT, python
+
+
+@pytest.mark.parametrize(
+    ("ranks", "tests"),
+    [(2, "tests"), (3, "tests/test_partitions.py"), (5, "tests/test_partitions.py")],
+)
+def test_under_mpiexec(ranks, tests):
+    # Under `-m mpi4py`, a rank that fails takes the others with it.
+    options = "-x", "-q", "-p", "no:cacheprovider", "-m", "parallel and not slow"
+    assert (
+        python("-m", "mpi4py", "-m", "pytest", *options, tests, ranks=ranks, cwd=ROOT).count(
+            " passed"
+        )
+        == ranks
+    )
+
+
+def test_blas_threads_do_not_fight_ranks(monkeypatch):
+    monkeypatch.delenv("OMP_NUM_THREADS")
+    monkeypatch.delenv("OPENBLAS_NUM_THREADS", raising=False)
+    code = "import problems, threadpoolctl as t; problems.cube(2, 2); print({p['num_threads'] for p in t.threadpool_info()})"
+    assert python("-c", code, ranks=2, cwd=ROOT / "tests").count("{1}") == 2

@@ -1,0 +1,323 @@
+"""The linear, nonlinear, eigenvalue and multigrid solvers."""
+
+import gc
+import resource
+import warnings
+
+import basix.ufl
+import numpy as np
+import pytest
+import ufl
+from petsc4py import PETSc
+from problems import (
+    at,
+    ba,
+    bending,
+    clamped,
+    comm,
+    cube,
+    disc,
+    energy,
+    fem,
+    norm,
+    plane,
+    plate,
+    space,
+)
+from ufl import div, dx, grad, inner
+
+from basix_alfeld.cli.manufactured import solve, unit_mesh
+
+pytestmark = pytest.mark.parallel
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"ksp_type": "preonly", "pc_type": "lu"},
+        {"ksp_type": "cg", "pc_type": "bjacobi", "ksp_rtol": 1e-6},
+    ],
+)
+def test_petsc_options_are_used_and_leave_no_trace(options):
+    V = space(cube(2, 4))
+    before = PETSc.Options().getAll()
+    problem = plate(V, clamped(V), petsc_options=options, petsc_options_prefix="mine_")
+    assert norm(problem.solve() - plate(V, clamped(V)).solve()) < 1e-13
+    assert (problem.solver.getType(), problem.solver.getPC().getType()) == (
+        options["ksp_type"],
+        options["pc_type"],
+    )
+    assert PETSc.Options().getAll() == before
+
+
+def test_cholesky_is_used_only_while_the_matrix_is_symmetric():
+    V = space(cube(2, 4))
+    u, v, wind, x = (
+        ufl.TrialFunction(V),
+        ufl.TestFunction(V),
+        fem.Constant(V.mesh, 0.0),
+        ufl.SpatialCoordinate(V.mesh),
+    )
+    a, exact = (bending(u, v) + wind * u.dx(0) * v) * dx, x[0] ** 3 + x[1]
+    problem = ba.LinearProblem(
+        a, ufl.replace(a, {u: exact}), bcs=[ba.dirichletbc(V, exact, orders=(0, 1))]
+    )
+    for wind.value, kind in (0, "cholesky"), (500, "lu"):
+        assert norm(problem.solve() - exact) < 1e-12
+        assert problem.solver.getPC().getType() == kind
+
+
+def test_saddle_point():
+    msh = cube(2, 4)
+    W = fem.functionspace(
+        msh,
+        basix.ufl.mixed_element(
+            [ba.element("triangle", 1), basix.ufl.element("DG", "triangle", 0)]
+        ),
+    )
+    (u, p), (v, q), x = ufl.TrialFunctions(W), ufl.TestFunctions(W), ufl.SpatialCoordinate(msh)
+    a = (bending(u, v) + p * v + q * u - 1e-6 * p * q) * dx
+    exact = ufl.as_vector([x[0] * x[1] ** 2, 2])
+    w = ba.LinearProblem(
+        a,
+        ufl.replace(a, {ufl.TrialFunction(W): exact}),
+        bcs=[ba.dirichletbc(W.sub(0), exact[0], orders=(0, 1))],
+    ).solve()
+    assert norm(w - exact) < 1e-8
+
+
+@pytest.mark.parametrize("multigrid", [False, True])
+@pytest.mark.parametrize("load", [1.0, "balanced"])
+@pytest.mark.parametrize("support", ["none", "one hinge", "guided"])
+def test_singular_problems_raise(support, load, multigrid):
+    V = space(msh := ba.refine(cube(2, 4)))
+    bcs = {
+        "none": [],
+        "one hinge": [ba.dirichletbc(V, orders=(0,), facets=plane(msh, 0, 0))],
+        "guided": [ba.dirichletbc(V, orders=(1,))],
+    }[support]
+    load = ufl.cos(2 * np.pi * ufl.SpatialCoordinate(msh)[1]) if load == "balanced" else load
+    problem = plate(V, bcs, load, multigrid=multigrid)
+    problem.u.x.array[:] = 7
+    with pytest.raises(RuntimeError, match="singular"):
+        problem.solve()
+    assert (problem.u.x.array == 7).all()
+
+
+def test_round_off_is_reported():
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        solve(unit_mesh(comm, 2, 14), ba.element("triangle", 4), 5, frequency=20)
+    assert comm.allreduce(sum("Round-off limits" in str(w.message) for w in caught)) == 1
+
+
+def test_time_stepping_keeps_its_factorisation_and_its_memory():
+    V = space(cube(2, 4))
+    u, v, dt = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Constant(V.mesh, 1e-6)
+    bcs = [ba.dirichletbc(V, orders=(0,))]
+    (value,), (w,) = ba.EigenProblem(bending(u, v) * dx, u * v * dx, bcs=bcs).solve(1)
+    linear = ba.LinearProblem((u * v + dt * bending(u, v)) * dx, w * v * dx, bcs=bcs, u=w)
+    z = fem.Function(V)
+    nonlinear = ba.NonlinearProblem(((z + z**3 - w) * v + dt * bending(z, v)) * dx, z, bcs=bcs)
+    for step in range(1000):
+        linear.solve()
+        if step % 5 == 0:
+            nonlinear.solve()
+        if step == 100:
+            gc.collect()
+            state, objects, memory = linear.A.stateGet(), len(gc.get_objects()), resident_pages()
+    gc.collect()
+    assert norm(w) == pytest.approx((1 + 1e-6 * value) ** -1000, rel=1e-9)
+    assert linear.A.stateGet() == state
+    assert len(gc.get_objects()) - objects < 100
+    assert (resident_pages() - memory) * resource.getpagesize() < 2e6
+    dt.value, before = 1e-3, norm(w)
+    assert norm(linear.solve()) == pytest.approx(before / (1 + 1e-3 * value), rel=1e-9)
+
+
+def resident_pages():
+    with open("/proc/self/statm") as file:
+        return int(file.read().split()[1])
+
+
+def test_problems_are_freed():
+    for i in range(60):
+        V = space(cube(2, 6), 2)
+        plate(V, clamped(V)).solve()
+        gc.collect(1)
+        if i in (9, 59):
+            gc.collect()
+            memory = resident_pages() if i == 9 else resident_pages() - memory
+    assert memory * resource.getpagesize() < 20e6
+
+
+def hardening_plate(V, load=1e4, **options):
+    w, v = fem.Function(V), ufl.TestFunction(V)
+    return ba.NonlinearProblem(
+        (bending(w, v) + (1e3 * w**3 - load) * v) * dx, w, bcs=clamped(V), **options
+    )
+
+
+def test_newton_from_a_stock_guess_and_from_the_solution():
+    V = space(cube(2, 8))
+    x, w, v = ufl.SpatialCoordinate(V.mesh), fem.Function(V), ufl.TestFunction(V)
+    exact = 1 + x[0] ** 2 * x[1]
+    F = (bending(w, v) + 100 * (ufl.ln(w) - ufl.ln(exact)) * v) * dx
+    problem = ba.NonlinearProblem(F, w, bcs=[ba.dirichletbc(V, exact, orders=(0, 1))])
+    w.interpolate(lambda x: 1.2 + np.abs(x[0] - 0.43))  # from zero, the logarithm would fail
+    assert problem.solve() is w and norm(w - exact) < 1e-12
+    assert norm(problem.solve() - exact) < 1e-12 and problem.solver.getIterationNumber() <= 1
+
+
+@pytest.mark.parametrize("extra", [{}, {"snes_error_if_not_converged": True}])
+def test_newton_failure_raises_and_keeps_u(extra):
+    problem = hardening_plate(space(cube(2, 4)), petsc_options={"snes_max_it": 2, **extra})
+    problem.u.x.array[:] = 0.5
+    with pytest.raises(RuntimeError, match="DIVERGED_MAX_IT"):
+        problem.solve()
+    assert (problem.u.x.array == 0.5).all()
+
+
+@pytest.mark.parametrize("kind", ["no solution", "unsupported"])
+def test_newton_raises_where_there_is_no_solution(kind):
+    V = space(cube(2, 4))
+    w, v = fem.Function(V), ufl.TestFunction(V)
+    F = (bending(w, v) - (1e4 * ufl.exp(w) if kind == "no solution" else 1) * v) * dx
+    with pytest.raises(RuntimeError, match=r"did not converge|singular"):
+        ba.NonlinearProblem(F, w, bcs=clamped(V) if kind == "no solution" else []).solve()
+
+
+def test_clamped_eigenvalues_and_modes():
+    V = space(cube(2, 8), 2)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    values, modes = ba.EigenProblem(bending(u, v) * dx, u * v * dx, bcs=clamped(V)).solve(3)
+    assert values[0] == pytest.approx(1294.93397959, rel=5e-6)
+    gram = [[ba.assemble_scalar(a * b * dx) for a in modes] for b in modes]
+    np.testing.assert_allclose(gram, np.eye(3), atol=1e-10)
+    assert ba.EigenProblem(bending(u, v) * dx, energy(u, v, 1) * dx, bcs=clamped(V)).solve(1)[
+        0
+    ] == pytest.approx([52.344691168], rel=2e-6)
+    # A stiffness with negative eigenvalues
+    shifted = ba.EigenProblem(
+        (bending(u, v) - 6000 * u * v) * dx, u * v * dx, bcs=clamped(V)
+    ).solve(3)[0]
+    np.testing.assert_allclose(shifted, values - 6000, rtol=1e-9)
+
+
+def test_clamped_cube_eigenvalue():
+    V = space(cube(3, 4))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    assert ba.EigenProblem(bending(u, v) * dx, u * v * dx, bcs=clamped(V)).solve(1)[
+        0
+    ] == pytest.approx([2365.5666], rel=5e-3)
+
+
+def test_free_plate_has_its_rigid_modes():
+    V = space(cube(2, 4), 2)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    values, _ = ba.EigenProblem(bending(u, v, 0.3) * dx, u * v * dx).solve(6)
+    np.testing.assert_allclose(
+        np.sqrt(np.abs(values)), [0, 0, 0, 13.468, 19.596, 24.270], atol=1e-3
+    )
+
+
+def test_repeated_eigenvalues_are_all_found():
+    V = space(cube(2, 4), degree=5, shape=(2,))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    values, _ = ba.EigenProblem(
+        energy(u, v, 2) * dx, inner(u, v) * dx, bcs=[ba.dirichletbc(V, orders=(0,))]
+    ).solve(8)
+    np.testing.assert_allclose(values / np.pi**4, [4, 4, 25, 25, 25, 25, 64, 64], rtol=1e-3)
+
+
+def test_shear_buckling_has_an_indefinite_second_form():
+    V = space(cube(2, 6), 2)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    shear = (u.dx(0) * v.dx(1) + u.dx(1) * v.dx(0)) * dx
+    (load,), _ = ba.EigenProblem(
+        bending(u, v) * dx, shear, bcs=[ba.dirichletbc(V, orders=(0,))]
+    ).solve(1)
+    assert load / np.pi**2 == pytest.approx(9.3245, rel=1e-4)  # the classical coefficient
+
+
+def test_whole_spectrum_and_bad_eigenproblems():
+    V = space(cube(1, 3))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    a, m = bending(u, v) * dx, u * v * dx
+    values, _ = ba.EigenProblem(a, m, bcs=clamped(V)).solve(4)
+    assert values[0] == pytest.approx(4.73004074**4, rel=0.02) and (np.diff(values) > 0).all()
+    for forms, bcs, count, message in [
+        ((a, m), clamped(V), 5, "number of free DOFs, 4"),
+        ((a + u.dx(0) * v * dx, m), clamped(V), 1, "symmetric"),
+        ((a, -m), clamped(V), 1, "sign of m"),
+        ((a, m), [ba.dirichletbc(V, 1, orders=(0,))], 1, "zero data"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            ba.EigenProblem(*forms, bcs=bcs).solve(count)
+
+
+@pytest.mark.parametrize(
+    ("tdim", "smoothness", "n", "levels", "most"),
+    [(1, 1, 4, 3, 20), (2, 1, 4, 4, 20), (2, 2, 4, 3, 20), (3, 1, 2, 2, 20)],
+)
+def test_multigrid_iterations_are_flat(tdim, smoothness, n, levels, most):
+    msh, counts = cube(tdim, n), []
+    for _ in range(levels):
+        V = space(msh := ba.refine(msh), smoothness)
+        a = energy(ufl.TrialFunction(V), v := ufl.TestFunction(V), smoothness + 1) * dx
+        iterative, direct = (
+            ba.LinearProblem(a, v * dx, bcs=clamped(V, smoothness + 1), multigrid=m)
+            for m in (True, False)
+        )
+        assert norm(iterative.solve() - direct.solve()) < 1e-10 * norm(direct.u)
+        counts.append(iterative.iterations)
+    assert iterative.solver.getPC().getType() == "mg"
+    assert max(counts) <= min(most, counts[0] + 5)
+
+
+def test_multigrid_with_vectors_mixed_supports_and_local_refinement():
+    msh = ba.refine(cube(2, 3, rough=True))
+    msh = ba.refine(ba.refine(msh, np.arange(5)))
+    V = space(msh, shape=(2,))
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(msh)
+    a = (
+        inner(ufl.sym(grad(u)), grad(v)) + div(u) * div(v) + 0.01 * (1 + x[0]) * energy(u, v, 2)
+    ) * dx
+    bcs = [
+        ba.dirichletbc(V, (x[1], 0), orders=(0,), facets=plane(msh, 0, 0)),
+        ba.dirichletbc(V.sub(1), orders=(1,), facets=plane(msh, 1, 1)),
+        ba.point_support(V.sub(0), [(1, 1)]),
+    ]
+    iterative, direct = (
+        ba.LinearProblem(a, v[1] * dx, bcs=bcs, multigrid=m) for m in (True, False)
+    )
+    assert norm(iterative.solve() - direct.solve()) < 1e-10 * norm(direct.u)
+    assert iterative.iterations <= 25
+
+
+def test_multigrid_on_a_curve_and_on_supports_that_coarse_meshes_lack():
+    V = space(ba.refine(ba.refine(disc(24))))
+    square = space(ba.refine(ba.refine(cube(2, 2))))
+    for W, bc in [
+        (V, ba.dirichletbc(V, orders=(0,), curved=True)),
+        *((square, ba.point_support(square, [(0, 0), (1, 0), (p, 1)])) for p in (0.25, 0.125)),
+    ]:
+        assert at(plate(W, [bc], multigrid=True).solve(), 0.5, 0.5) == pytest.approx(
+            at(plate(W, [bc]).solve(), 0.5, 0.5), rel=1e-9
+        )
+
+
+def test_multigrid_under_newton():
+    V = space(ba.refine(ba.refine(cube(2, 4))))
+    iterative, direct = hardening_plate(V, multigrid=True), hardening_plate(V)
+    assert norm(iterative.solve() - direct.solve()) < 1e-10 * norm(direct.u)
+    assert iterative.solver.getKSP().getPC().getType() == "mg"
+
+
+def test_multigrid_errors():
+    V = space(cube(2, 4))
+    with pytest.raises(ValueError, match="refine"):
+        plate(V, clamped(V), multigrid=True)
+    V = space(ba.refine(V.mesh))
+    with pytest.raises(RuntimeError, match=r"did not converge: DIVERGED_(ITS|MAX_IT)"):
+        plate(V, clamped(V), multigrid=True, petsc_options={"ksp_max_it": 2}).solve()
