@@ -77,7 +77,8 @@ for name in "uniform", "adaptive":
     sizes, etas, misses = np.transpose(history)
     late = sizes >= min(sizes[-1] / 4, sizes[-2])
     say(
-        f"Rate of {name} refinement in the DOFs: {-np.polyfit(*np.log([sizes[late], etas[late]]), 1)[0]:.2f}"
+        f"Rate of {name} refinement in the DOFs: "
+        f"{-np.polyfit(*np.log([sizes[late], etas[late]]), 1)[0]:.2f}"
     )
     estimates.loglog(sizes, etas, "o-", markersize=3, label=name)
     errors.loglog(sizes, misses, "o-", markersize=3)

@@ -18,7 +18,8 @@ import basix_alfeld as ba
 
 args = flags(__doc__, n=(24, "cells a side"), degree=(5, "the polynomial degree"))
 parent = mesh.create_unit_square(comm, args.n, args.n)
-# Crowd the cells towards the boundary, where the lid meets the walls. Move vertices before the split.
+# Crowd the cells towards the boundary, where the lid meets the walls. Move vertices before the
+# split.
 parent.geometry.x[:] -= 0.95 * np.sin(2 * np.pi * parent.geometry.x) / (2 * np.pi)
 msh = ba.alfeld_split(parent)
 V = fem.functionspace(msh, ba.element("triangle", smoothness=1, degree=args.degree))

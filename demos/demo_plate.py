@@ -53,7 +53,8 @@ say(f"Shear force there: {ba.evaluate(ufl.div(M)[0], [root])[0]:.0f} N/m")
 column, wheel = ba.point_support(V, [tip]), ((1.6, 0.7), 10e3)
 propped = ba.LinearProblem(a, L, bcs=[*supports, column], point_loads=[wheel]).solve()
 say(
-    f"With a column at the free edge, under a 10 kN wheel: {1e3 * ba.evaluate(propped, [wheel[0]])[0]:.3f} mm"
+    "With a column at the free edge, under a 10 kN wheel: "
+    f"{1e3 * ba.evaluate(propped, [wheel[0]])[0]:.3f} mm"
 )
 
 w.name = "deflection"

@@ -108,7 +108,8 @@ for length.value, expected in (0, 2 * rim**2 / (rim**2 - hole**2)), (0.5, closed
         stress(displacement) * around, around
     )
     say(
-        f"l = {length.value:g}, stress concentration: {ba.evaluate(hoop_stress, [(hole, 0)])[0]:.4f} (closed form: {expected:.4f})"
+        f"l = {length.value:g}, stress concentration: "
+        f"{ba.evaluate(hoop_stress, [(hole, 0)])[0]:.4f} (closed form: {expected:.4f})"
     )
 
 displacement.name = "displacement"

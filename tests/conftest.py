@@ -6,6 +6,8 @@ from hypothesis import HealthCheck, settings
 # The matrices here are small, and the tests start MPI jobs on the same cores.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
+import mpi4py.MPI  # noqa: F401  (the wheel of DOLFINx finds MPI only after this)
+
 settings.register_profile(
     "seeded",
     derandomize=True,

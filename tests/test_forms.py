@@ -93,7 +93,7 @@ SCALAR_FORMS = {
         + u * v / fem.Constant(m, 3.0) * dx
     ),
     "conditional": lambda u, v, x, m: (
-        ufl.conditional(ufl.And(x[0] < 0.6, ufl.Not(x[1] > 0.7)), 2 * u, u.dx(1))
+        ufl.conditional(ufl.And(x[0] < 0.6, ufl.Not(x[1] > 0.7)), 2 * u, x[0] * u)
         * ufl.max_value(x[0], 0.3)
         * v
         * dx
@@ -107,7 +107,9 @@ SCALAR_FORMS = {
     ),
     "facet tags": lambda u, v, x, m: u * v.dx(0) * ds(2, subdomain_data=tags(m, 1)),
     "interior facets": lambda u, v, x, m: (
-        (jump(div(grad(u))) * jump(div(grad(v))) + x[1] * avg(u) * v("+")) * ufl.FacetArea(m) * dS
+        (jump(div(grad(u))) * jump(div(grad(v))) + x[1] * avg(u) * v("+"))
+        * ufl.FacetArea(m)("+")
+        * dS
     ),
     "interior tags": lambda u, v, x, m: (
         inner(avg(grad(u)), avg(grad(v))) * dS(1, subdomain_data=tags(m, 1))
@@ -164,7 +166,7 @@ def test_ordinary_coefficients_and_arguments(msh, element):
     f, v = function(msh, element), ufl.TestFunction(space(msh))
     u = ufl.TrialFunction(f.function_space)
     test = grad(v) if f.ufl_shape else v
-    check(inner(f, test) * dx + inner(grad(f), grad(test)) * dx + inner(f, test) * ds)
+    check((inner(f, test) + inner(grad(f), grad(test))) * dx + inner(f, test) * ds)
     check(inner(f, f) * inner(u, test) * dx)
 
 

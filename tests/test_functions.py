@@ -19,8 +19,14 @@ def test_interpolation_is_exact_for_polynomials(tdim, smoothness, degree):
     exact = polynomial(u.function_space.mesh, degree)
     ba.interpolate(u, exact)
     assert norm(u - exact) < 1e-12 * norm(exact)
-    ba.interpolate(u, 2 * u)
-    assert norm(u - 2 * exact) < 1e-9 * norm(exact)
+
+
+def test_a_function_may_be_interpolated_into_itself():
+    u = fem.Function(space(cube(2, 2), shape=(2,)))
+    x, y = ufl.SpatialCoordinate(u.function_space.mesh)
+    ba.interpolate(u, (x**3, y))
+    ba.interpolate(u, (u[1], 2 * u[0]))
+    assert norm(u - ufl.as_vector([y, 2 * x**3])) < 1e-14
 
 
 @pytest.mark.parametrize(("smoothness", "degree"), [(1, 3), (2, 7)])

@@ -32,7 +32,7 @@ def table():
         )
 
 
-@pytest.mark.parametrize("row", table())
+@pytest.mark.parametrize("row", list(table()))
 def test_reference_table(row):
     tdim, k, rho, m, n = (int(row[key]) for key in ("dim", "degree", "split_continuity", "m", "n"))
     r = tuple(map(int, row["continuity"].split()))

@@ -233,9 +233,9 @@ def test_spaces_are_smooth_across_periodic_sides_through_refinement(tdim, smooth
 
 @pytest.mark.parametrize("directions", [1, 2])
 def test_optimal_rate_on_periodic_cells(directions):
-    errors, msh = [], periodic_cell(2, 8, directions)
-    for _ in range(2):
-        V = space(msh := ba.refine(msh), degree=4)
+    errors = []
+    for n in 8, 16:
+        V = space(msh := ba.refine(periodic_cell(2, n, directions)), degree=4)
         u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
         s, t = (
             2

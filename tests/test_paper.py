@@ -186,7 +186,7 @@ def test_four_simplex():
 
 def test_span_is_no_smoother_than_asked():
     e = ba.create_element("triangle", 2)
-    assert largest_jump(e, [e.split_point, [1, 0]], 3, [0, 2]) > 1e-2
+    assert largest_jump(e, [e.split_point, [1, 0]], 4, [0, 2]) > 1e-2
     assert largest_jump(e, [e.split_point], 7, [0, 1, 2]) > 1e-2
 
 

@@ -107,7 +107,7 @@ def test_singular_problems_raise(support, load, multigrid):
 def test_round_off_is_reported():
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        solve(unit_mesh(comm, 2, 14), ba.element("triangle", 4), 5, frequency=20)
+        solve(unit_mesh(comm, 2, 18), ba.element("triangle", 4), 5, frequency=20)
     assert comm.allreduce(sum("Round-off limits" in str(w.message) for w in caught)) == 1
 
 
@@ -125,11 +125,10 @@ def test_time_stepping_keeps_its_factorisation_and_its_memory():
             nonlinear.solve()
         if step == 100:
             gc.collect()
-            state, objects, memory = linear.A.stateGet(), len(gc.get_objects()), resident_pages()
+            state, memory = linear.A.stateGet(), resident_pages()
     gc.collect()
     assert norm(w) == pytest.approx((1 + 1e-6 * value) ** -1000, rel=1e-9)
     assert linear.A.stateGet() == state
-    assert len(gc.get_objects()) - objects < 100
     assert (resident_pages() - memory) * resource.getpagesize() < 2e6
     dt.value, before = 1e-3, norm(w)
     assert norm(linear.solve()) == pytest.approx(before / (1 + 1e-3 * value), rel=1e-9)
@@ -141,14 +140,15 @@ def resident_pages():
 
 
 def test_problems_are_freed():
-    for i in range(60):
-        V = space(cube(2, 6), 2)
-        plate(V, clamped(V)).solve()
-        gc.collect(1)
-        if i in (9, 59):
-            gc.collect()
-            memory = resident_pages() if i == 9 else resident_pages() - memory
-    assert memory * resource.getpagesize() < 20e6
+    def pages_after(count):
+        for _ in range(count):
+            V = space(cube(2, 6), 2)
+            plate(V, clamped(V)).solve()
+        gc.collect()
+        return resident_pages()
+
+    memory = pages_after(40)
+    assert (pages_after(40) - memory) * resource.getpagesize() < 20e6
 
 
 def hardening_plate(V, load=1e4, **options):

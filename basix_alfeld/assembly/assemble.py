@@ -38,7 +38,7 @@ def assemble_vector(
     """
     compiled = checked_form(L if refill is None else refill, 1, "The form of assemble_vector")
     (layout,) = compiled.layouts
-    b = layout.create_vector() if refill is None else L
+    b: PETSc.Vec = layout.create_vector() if refill is None else L
     _check_size((b.getSize(),), compiled)
     b.array[:] = compiled.vector()
     return b
@@ -52,9 +52,10 @@ def assemble_matrix(
     `assemble_matrix(A, a)` replaces the values of `A`. That is fastest if `A` came from this form.
     """
     compiled = checked_form(a if refill is None else refill, 2, "The form of assemble_matrix")
-    if refill is not None:
-        _check_size(a.getSize(), compiled)
-    return compiled.unconstrained.assemble(compiled.contributions(), None if refill is None else a)
+    A: PETSc.Mat = None if refill is None else a
+    if A is not None:
+        _check_size(A.getSize(), compiled)
+    return compiled.unconstrained.assemble(compiled.contributions(), A)
 
 
 def _check_size(size: tuple[int, ...], compiled: Form) -> None:

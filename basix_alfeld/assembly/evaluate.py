@@ -62,7 +62,10 @@ def mesh_of(expression: Any) -> MacroMesh | None:
 def at_points(
     program: Program, nodes: NDArray, cells: NDArray, points: NDArray, near: NDArray | None = None
 ) -> NDArray:
-    """Outputs of a program at `scattered_sites(cells, points, near)`. Shape (point, *nodes.shape)."""
+    """Outputs of a program at `scattered_sites(cells, points, near)`.
+
+    Shape (point, *nodes.shape).
+    """
     values = np.empty((len(cells), *nodes.shape))
     for indices, site in scattered_sites(cells, points, near):
         values[indices] = np.moveaxis(program.stacked(nodes, site)[..., 0, 0, :], -1, 0)

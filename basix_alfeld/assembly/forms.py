@@ -86,9 +86,8 @@ class _Integral:
     def regions(self, whole_cells: bool = True) -> list[Region]:
         if whole_cells not in self._regions:
             macro = self.lowering.macro
-            self._regions[whole_cells] = regions(
-                macro, self.entities, *self._quadrature, whole_cells
-            )
+            points, weights = self._quadrature
+            self._regions[whole_cells] = regions(macro, self.entities, points, weights, whole_cells)
         return self._regions[whole_cells]
 
     def _field(self, jet: Jet) -> Any:
@@ -164,8 +163,9 @@ class Form:
             shared = not element.is_real and np.any(np.concatenate(element.num_entity_dofs[:-1]))
             if len(self.macro.periods) and shared and not field.is_smooth:
                 raise NotImplementedError(
-                    f"On a periodic mesh only smooth spaces are periodic, so {element} would give a "
-                    "wrong answer. Use basix_alfeld.element or a discontinuous element for that field."
+                    f"On a periodic mesh only smooth spaces are periodic, so {element} would give "
+                    "a wrong answer. Use basix_alfeld.element or a discontinuous element for that "
+                    "field."
                 )
 
     def state(self) -> list[NDArray]:
@@ -199,7 +199,8 @@ class Form:
         if trial is not None:
             known[1] = self.layouts[1].localise(trial)
         local = [basis.zeros() for basis in self.layouts[0].bases]
-        with together(self.macro.comm):
+        # A line search may try a state where the form is not finite.
+        with together(self.macro.comm), np.errstate(all="ignore"):
             for integrand, integral in zip(self._vector_integrands, self._integrals, strict=True):
                 for region in integral.regions():
                     integrand.add(region, local, known)

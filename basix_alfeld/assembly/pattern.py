@@ -122,7 +122,7 @@ class Pattern:
 
     def cleared_values(self, A: PETSc.Mat) -> NDArray | None:
         """Zero the values of a matrix from `create_matrix`; None if it is not, or was restructured."""
-        pattern, values = A.getAttr(_ATTRIBUTE) or (None, None)
+        pattern, values = A.getAttr(_ATTRIBUTE) or (None, np.zeros(0))
         intact = (
             pattern is self and A.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"] == self._ends[-1]
         )

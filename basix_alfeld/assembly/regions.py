@@ -8,12 +8,11 @@ from typing import Any, NamedTuple
 
 import basix
 import numpy as np
-from dolfinx import mesh
 from numpy.typing import NDArray
 
 from ..mesh.internals import unwrap
 from ..mesh.macro import MacroMesh, cell_entities, facet_opposites
-from ..mesh.parallel import anywhere
+from ..mesh.parallel import anywhere, local_size, share
 from ..reference.parameters import CELL_NAMES
 from ..reference.polynomials import barycentric, sub_simplices
 from ..space.points import Rule, Site, batches
@@ -60,7 +59,10 @@ def quadrature(dim: int, degree: int, metadata: Mapping[str, Any]) -> tuple[NDAr
 
 
 def integration_entities(macro: MacroMesh, integral: Any) -> NDArray:
-    """This rank's entities, shape (entity, side, 2): a split cell and a local entity. Collective."""
+    """This rank's entities, shape (entity, side, 2): a split cell and a local entity.
+
+    Collective.
+    """
     kind, tag, tags = integral.integral_type(), integral.subdomain_id(), integral.subdomain_data()
     tdim, dim = macro.tdim, entity_dimension(kind, macro.tdim)
     sides = 1 + (kind == "interior_facet")
@@ -72,10 +74,16 @@ def integration_entities(macro: MacroMesh, integral: Any) -> NDArray:
     if tag == "everywhere" and kind == "cell":
         cells = np.arange(macro.num_owned * (tdim + 1))
         return np.c_[cells, 0 * cells][:, None]
-    if tag == "everywhere" and kind == "exterior_facet":
-        cells, facets = np.nonzero(macro.boundary)
+    if kind == "exterior_facet":
+        cells, facets = np.nonzero(macro.boundary if tag == "everywhere" else macro.exterior)
+        cells = (tdim + 1) * cells + facet_opposites(tdim)[facets]
         outer = sub_simplices(tdim, dim).index(tuple(range(tdim)))
-        return np.c_[(tdim + 1) * cells + facet_opposites(tdim)[facets], 0 * cells + outer][:, None]
+        if tag != "everywhere":
+            index_map, of_cell = cell_entities(macro.split, dim)
+            marks = np.zeros(local_size(index_map), dtype=np.int8)
+            marks[_tagged(macro, tags, tag, dim)] = 1
+            cells = cells[share(index_map, marks)[of_cell[cells, outer]] > 0]
+        return np.c_[cells, 0 * cells + outer][:, None]
 
     index_map, of_cell = cell_entities(macro.split, dim)
     topology = macro.split.topology
@@ -84,8 +92,6 @@ def integration_entities(macro: MacroMesh, integral: Any) -> NDArray:
     entities = np.arange(index_map.size_local)
     if tag != "everywhere":
         entities = np.intersect1d(entities, _tagged(macro, tags, tag, dim))
-    if kind == "exterior_facet":
-        entities = np.intersect1d(entities, mesh.exterior_facet_indices(topology))
     entities = entities[np.diff(links.offsets)[entities] >= sides]
     cells = links.array[links.offsets[entities, None] + np.arange(sides)]
     return np.stack([cells, np.argmax(of_cell[cells] == entities[:, None, None], axis=2)], axis=2)
@@ -113,8 +119,9 @@ def _check_interior_facets(macro: MacroMesh) -> None:
             "dS integrals are not supported on a periodic mesh: they would miss the facets of the "
             "periodic sides. Write the form with dx and ds."
         )
-    shared = len(macro.parent.topology.interprocess_facets())
-    if anywhere(macro.comm, shared and macro.num_cells == macro.num_owned):
+    facets = macro.parent_entities[macro.tdim - 1].of_cell
+    one_sided = np.bincount(facets.ravel())[facets[: macro.num_owned]] == 1
+    if anywhere(macro.comm, (one_sided & ~macro.exterior).any()):
         raise ValueError(
             "dS integrals need ghost cells in parallel. Create or read the mesh with "
             "dolfinx.mesh.GhostMode.shared_facet."

@@ -39,9 +39,8 @@ class Scatter:
     ) -> PETSc.Mat:
         """Make a matrix of contributions, which must come without collective calls, or refill `A`."""
         pattern = self.pattern
-        if A is None:
-            A, values = pattern.create_matrix()
-        elif (values := pattern.cleared_values(A)) is None:
+        A, values = pattern.create_matrix() if A is None else (A, pattern.cleared_values(A))
+        if values is None:
             fresh = self.assemble(contributions)
             A.zeroEntries()
             A.assemble()

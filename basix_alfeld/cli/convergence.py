@@ -43,8 +43,8 @@ class Case(NamedTuple):
 
     def __str__(self) -> str:
         return (
-            f"{len(self.continuity)}D, order {self.order}, r = {self.continuity}, degree {self.degree}, "
-            f"{self.mesh}, {self.data} data"
+            f"{len(self.continuity)}D, order {self.order}, r = {self.continuity}, degree "
+            f"{self.degree}, {self.mesh}, {self.data} data"
         )
 
 
@@ -98,7 +98,8 @@ def run(args: argparse.Namespace) -> int:
         if comm.rank == 0:
             (args.output / "convergence.csv").touch()
 
-    results, failed = {}, 0
+    results: dict[Case, list[dict[str, Any]]] = {}
+    failed = 0
     for number, case in enumerate(cases, start=1):
         say(f"[{number}/{len(cases)}] {case}")
         say(f"{'n':>6} {'DOFs':>8} {'energy error':>13} {'rate':>6} {'L2 error':>10} {'rate':>6}")
@@ -109,7 +110,8 @@ def run(args: argparse.Namespace) -> int:
                 "" if row[key] is None else f"{row[key]:.2f}" for key in ("rate_energy", "rate_L2")
             ]
             say(
-                f"{row['n']:6} {row['dofs']:8} {row['error_energy']:13.3e} {rates[0]:>6} {row['error_L2']:10.3e} {rates[1]:>6}"
+                f"{row['n']:6} {row['dofs']:8} {row['error_energy']:13.3e} {rates[0]:>6} "
+                f"{row['error_L2']:10.3e} {rates[1]:>6}"
             )
         passed, verdict = _by_table(case, rows) if case.by_table else _by_rates(case, rows)
         failed += not passed
@@ -120,7 +122,8 @@ def run(args: argparse.Namespace) -> int:
         if comm.rank == 0:
             _write(results, args.output)
     say(
-        f"{len(cases) - failed} of {len(cases)} cases passed. Wrote convergence.csv and convergence.png in {args.output}"
+        f"{len(cases) - failed} of {len(cases)} cases passed. Wrote convergence.csv and "
+        f"convergence.png in {args.output}"
     )
     return int(failed > 0)
 

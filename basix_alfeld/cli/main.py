@@ -127,7 +127,8 @@ def _element(args: argparse.Namespace) -> ReferenceElement:
         )
     if isinstance(args.cell, int) and args.cell > 3:
         raise ValueError(
-            f"This needs a dimension up to 3, not {args.cell}. Use `info`, or create_element in Python."
+            f"This needs a dimension up to 3, not {args.cell}. Use `info`, or create_element in "
+            "Python."
         )
     options = {
         name: getattr(args, name) for name in ("continuity", "split_continuity", "split_point")

@@ -17,7 +17,10 @@ _COLUMNS, _DEFAULT_FUNCTIONS = 6, 24
 
 
 def draw(element: ReferenceElement, functions: Sequence[int] | None) -> Figure:
-    """The DOF diagram beside some shape functions. A tetrahedron's are cut through the split point."""
+    """The DOF diagram beside some shape functions.
+
+    A tetrahedron's are cut through the split point.
+    """
     if functions is None:
         functions = (
             np.linspace(0, element.dim - 1, min(element.dim, _DEFAULT_FUNCTIONS))
@@ -31,7 +34,8 @@ def draw(element: ReferenceElement, functions: Sequence[int] | None) -> Figure:
     rows = -(-len(functions) // columns)
     figure = Figure(figsize=(5.5 + 1.8 * columns, max(5, 2 * rows)), layout="constrained")
     figure.suptitle(f"$C^{{{element.smoothness}}}$, {element.dim} functions: {element.parameters}")
-    left, right = figure.subfigures(1, 2, width_ratios=[5.5, 1.8 * columns])
+    halves = figure.add_gridspec(1, 2, width_ratios=[5.5, 1.8 * columns])
+    left, right = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
     _diagram(left.add_subplot(projection="3d" if element.tdim == 3 else None), element)
 
     plane = multi_indices(min(element.tdim, 2) + 1, 60)[:, 1:] / 60
@@ -45,7 +49,11 @@ def draw(element: ReferenceElement, functions: Sequence[int] | None) -> Figure:
             axes.plot(points[:, 0], values[:, i])
         else:
             axes.tricontourf(
-                *points.T[:2], values[:, i], np.linspace(-reach, reach, 22), cmap="RdBu_r"
+                points[:, 0],
+                points[:, 1],
+                values[:, i],
+                levels=np.linspace(-reach, reach, 22),
+                cmap="RdBu_r",
             )
             axes.set_aspect("equal")
             axes.axis("off")

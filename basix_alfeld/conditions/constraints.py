@@ -153,8 +153,9 @@ class Constraints:
     def offset(self) -> NDArray:
         """The owned entries of g, from the conditions' present data."""
         g = np.zeros(self.layout.size_local)
-        for part in self._blocks:
-            g[part.dofs] = part.values()
+        with np.errstate(all="ignore"):
+            for part in self._blocks:
+                g[part.dofs] = part.values()
         if self._stock:
             array = fem.Function(self.layout.space).x.array
             for bc in self._stock:

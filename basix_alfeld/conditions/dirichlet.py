@@ -99,9 +99,9 @@ class DirichletBC(Condition):
         surface = self._surface = Surface(macro, self._marked, self.curved)
         if surface.looks_curved and not self.curved:
             message = (
-                "This boundary has many shallow corners, and each is supported as a true corner. If "
-                "the polygon stands for a curve, pass curved=True to dirichletbc: without it, a "
-                "simply supported disc converges to a quarter of the right deflection."
+                "This boundary has many shallow corners, and each is supported as a true corner. "
+                "If the polygon stands for a curve, pass curved=True to dirichletbc: without it, "
+                "a simply supported disc converges to a quarter of the right deflection."
             )
             warn_once(macro.comm, message, UserWarning, stacklevel=3)
         verified = macro.tdim < 3 or (self.orders == (0, 1) and not surface.has_ridges)
@@ -213,8 +213,9 @@ def _checked_orders(orders: Any, smoothness: int) -> tuple[int, ...]:
         )
     if max(given) > smoothness:
         raise ValueError(
-            f"The order {max(given)} is above the element's smoothness, {smoothness}. Use an element "
-            f"with smoothness={max(given)}, or put that condition in the form as a natural one."
+            f"The order {max(given)} is above the element's smoothness, {smoothness}. Use an "
+            f"element with smoothness={max(given)}, or put that condition in the form as a natural "
+            "one."
         )
     return tuple(sorted(set(map(int, given))))
 
@@ -225,9 +226,10 @@ def _marked_facets(macro: MacroMesh, facets: ArrayLike | None) -> NDArray:
     )
     if not anywhere(macro.comm, marked.any()):
         raise ValueError(
-            "The mesh is periodic on all sides, so it has no boundary. Leave out the condition, or give facets."
+            "The mesh is periodic on all sides, so it has no boundary. Leave out the condition, "
+            "or give facets."
             if facets is None
-            else "facets is empty on every rank, so the condition would do nothing. Check the tag or "
-            "the marker function, and locate the facets on the split mesh."
+            else "facets is empty on every rank, so the condition would do nothing. Check the tag "
+            "or the marker function, and locate the facets on the split mesh."
         )
     return marked

@@ -48,9 +48,10 @@ class PointSupport(Condition):
             for i in np.flatnonzero(coordinates.max(axis=1) < 0.999)[:1]:
                 corners = macro.vertices[..., self._cells[i]]
                 raise ValueError(
-                    f"The point {np.round(coordinates[i] @ corners, 12).tolist()} is not a vertex of "
-                    f"the unsplit mesh; a vertex near it is {corners[self._vertices[i]].tolist()}. "
-                    "Put a vertex at each support (in Gmsh, with mesh.embed)."
+                    f"The point {np.round(coordinates[i] @ corners, 12).tolist()} is not a vertex "
+                    "of the unsplit mesh; a vertex near it is "
+                    f"{corners[self._vertices[i]].tolist()}. Put a vertex at each support (in "
+                    "Gmsh, with mesh.embed)."
                 )
         self._lowering = Lowering(macro)
         self._data = field_components(V, self._lowering.lower(as_data(value, V, "The value")))

@@ -62,7 +62,8 @@ def locate(macro: MacroMesh, points: ArrayLike) -> Located:
     if len(missing := np.flatnonzero(best == nowhere)):
         raise ValueError(
             f"Point {missing[0]}, {x[missing[0], :tdim].tolist()}, is outside the mesh "
-            f"({len(missing)} of {len(x)} points are). Give only points inside it or on its boundary."
+            f"({len(missing)} of {len(x)} points are). Give only points inside it or on its "
+            "boundary."
         )
     won = np.flatnonzero(keys == best[indices])
     won = won[np.unique(indices[won], return_index=True)[1]]

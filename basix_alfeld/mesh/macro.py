@@ -22,7 +22,7 @@ from numpy.typing import NDArray
 
 from ..reference.mapping import entity_frame, invert
 from ..reference.polynomials import sub_simplices, symmetric_power
-from .parallel import anywhere, local_size, share_maximum
+from .parallel import anywhere, local_size, share
 
 
 class Entities(NamedTuple):
@@ -35,7 +35,7 @@ class Entities(NamedTuple):
         """Each entity's largest value, given (cell, local entity) on leading cells. Collective."""
         largest = np.zeros(local_size(self.index_map), dtype=values.dtype)
         np.maximum.at(largest, self.of_cell[: len(values)].ravel(), values.ravel())
-        return share_maximum(self.index_map, largest)
+        return share(self.index_map, largest)
 
 
 class Ancestry(NamedTuple):

@@ -97,11 +97,11 @@ class Route:
         return arrived
 
 
-def share_maximum(index_map: IndexMap, values: NDArray) -> NDArray:
-    """For each owned and ghost entry, the largest value that any rank has. Collective."""
+def share(index_map: IndexMap, values: NDArray, combine: np.ufunc = np.maximum) -> NDArray:
+    """For each owned and ghost entry, all ranks' values combined. Collective."""
     route, entries = Route.to_owners(index_map, np.arange(index_map.size_local, len(values)))
     shared = values.copy()
-    np.maximum.at(shared, entries, route.send(values[index_map.size_local :]))
+    combine.at(shared, entries, route.send(values[index_map.size_local :]))
     shared[index_map.size_local :] = route.reply(shared[entries])
     return shared
 

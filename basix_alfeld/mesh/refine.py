@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from ..reference.mapping import generic_axes
 from ..reference.polynomials import sub_simplices
 from .macro import Ancestry, MacroMesh, macro_mesh
-from .parallel import anywhere, share_maximum, together
+from .parallel import anywhere, share, together
 from .split import SplitMesh, alfeld_split
 from .tags import checked_indices
 
@@ -83,7 +83,7 @@ def _refine_parent(coarse: MacroMesh, marked: NDArray) -> tuple[mesh.Mesh, NDArr
     exact = np.full(parent.geometry.x.shape, -np.inf)
     exact[:, tdim:] = 0
     exact[nodes, :tdim] = np.einsum("cvb,bxc->cvx", corners, coarse.vertices[..., cells])
-    parent.geometry.x[:] = share_maximum(parent.geometry.index_map(), exact)
+    parent.geometry.x[:] = share(parent.geometry.index_map(), exact)
     return parent, cells, corners
 
 

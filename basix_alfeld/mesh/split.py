@@ -22,6 +22,7 @@ from .parallel import (
     joined_numbering,
     limit_blas_threads,
     local_size,
+    share,
     together,
 )
 from .periodic import identify_sides
@@ -69,7 +70,7 @@ def alfeld_split(mesh: mesh.Mesh, *, periods: Sequence[ArrayLike] = ()) -> Split
 
     # Sorting along a direction does not depend on numbering or partition, and periodic images
     # sort alike. No BLAS: all ranks must round the same way.
-    height = sum(column * weight for column, weight in zip(x.T, generic_axes(tdim)[0], strict=True))
+    height = (x * generic_axes(tdim)[0]).sum(axis=1)
     order = np.lexsort((global_indices(vertices.index_map)[vertices.of_cell], height[nodes]))
     nodes = np.take_along_axis(nodes, order, axis=1)
     entities = []
@@ -78,18 +79,19 @@ def alfeld_split(mesh: mesh.Mesh, *, periods: Sequence[ArrayLike] = ()) -> Split
         local = spanned_entities(tdim, t, np.eye(tdim + 1, dtype=bool)[order])
         entities.append(Entities(index_map, np.take_along_axis(of_cell, local, axis=1)))
 
-    parent.topology.create_connectivity(tdim - 1, tdim)
-    facets = entities[tdim - 1]
-    owned = entities[tdim].index_map.size_local
-    neighbours = np.bincount(facets.of_cell.ravel(), minlength=local_size(facets.index_map))
-    neighbours[parent.topology.interprocess_facets()] = 2
+    # DOLFINx's own list of exterior facets is wrong for intervals without ghost cells.
+    facet_map, facets = entities[tdim - 1]
+    facets = facets[: entities[tdim].index_map.size_local]
+    neighbours = share(
+        facet_map, np.bincount(facets.ravel(), minlength=local_size(facet_map)), np.add
+    )
     macro = MacroMesh(
         parent,
         _split_mesh(parent, entities, nodes),
         np.ascontiguousarray(x[nodes].transpose(1, 2, 0)),
         entities,
         entities,
-        exterior=neighbours[facets.of_cell[:owned]] == 1,
+        exterior=neighbours[facets] == 1,
         periods=_period_vectors(periods, tdim),
     )
     if len(macro.periods):

@@ -14,7 +14,7 @@ from .macro import (
     spanned_entities,
     subcell_corners,
 )
-from .parallel import local_size, share_maximum, together
+from .parallel import local_size, share, together
 
 
 def transfer_meshtags(split_mesh: mesh.Mesh, tags: mesh.MeshTags) -> mesh.MeshTags:
@@ -23,18 +23,23 @@ def transfer_meshtags(split_mesh: mesh.Mesh, tags: mesh.MeshTags) -> mesh.MeshTa
     After `refine`, the tags may also be those of any coarser mesh, split or not.
     """
     macro, dim = macro_mesh(split_mesh), tags.dim
-    for source, cells, corners in macro.ancestors():
-        if unwrap(tags.topology) in (unwrap(source.parent.topology), unwrap(source.split.topology)):
-            break
-    else:
+    owner = unwrap(tags.topology)
+    homes = [
+        a
+        for a in macro.ancestors()
+        for m in (a.macro.parent, a.macro.split)
+        if unwrap(m.topology) is owner
+    ]
+    if not homes:
         raise ValueError(
             "These tags belong to neither this mesh's parent nor a mesh that it was refined from. "
             "Pass the tags of the mesh that was given to alfeld_split."
         )
+    source, cells, corners = homes[0]
     # Number the values from 1, so that 0 can stand for no tag.
     values = np.unique(np.concatenate(macro.comm.allgather(np.unique(tags.values))))
     codes = np.searchsorted(values, tags.values) + 1
-    if unwrap(tags.topology) is unwrap(source.split.topology):
+    if owner is unwrap(source.split.topology):
         if source is macro:
             return tags
         by_cell = on_macro_cells(source, dim, tags.indices, codes)
@@ -42,7 +47,7 @@ def transfer_meshtags(split_mesh: mesh.Mesh, tags: mesh.MeshTags) -> mesh.MeshTa
         index_map, of_cell = source.parent_entities[dim]
         by_entity = np.zeros(local_size(index_map), dtype=np.int64)
         by_entity[tags.indices] = codes
-        by_cell = share_maximum(index_map, by_entity)[of_cell]
+        by_cell = share(index_map, by_entity)[of_cell]
 
     within = spanned_entities(macro.tdim, dim, subcell_corners(macro.tdim) @ corners[:, None])
     inherited = np.where(within >= 0, by_cell[cells[:, None, None], within], 0)
@@ -82,7 +87,7 @@ def on_macro_cells(macro: MacroMesh, dim: int, indices: ArrayLike, codes: ArrayL
     with together(macro.comm):
         by_entity[checked_indices(indices, len(by_entity), kind)] = codes
     of_subcell = of_subcell.reshape(-1, tdim + 1, of_subcell.shape[1])[: macro.num_owned]
-    given = share_maximum(index_map, by_entity)[of_subcell]
+    given = share(index_map, by_entity)[of_subcell]
 
     within = spanned_entities(tdim, dim, subcell_corners(tdim))
     by_cell = np.zeros((macro.num_owned, within.shape[1]), dtype=np.int64)

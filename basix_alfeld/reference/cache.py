@@ -29,6 +29,6 @@ def load_or_build(p: Parameters, split_point: Sequence[Fraction]) -> dict[str, N
     tables = build(p, split_point)
     with suppress(OSError):
         path.parent.mkdir(parents=True, exist_ok=True)
-        with replacing(path) as draft, open(draft, "wb") as file:
-            np.savez(file, allow_pickle=False, key=key, names=list(tables), **tables)
+        with replacing(path) as draft, open(draft, "wb") as output:
+            np.savez(output, allow_pickle=False, key=key, names=list(tables), **tables)
     return tables

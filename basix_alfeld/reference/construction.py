@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from fractions import Fraction
+from functools import reduce
 from math import comb, factorial, lcm, log2
 
 import numpy as np
@@ -112,7 +113,9 @@ class _Construction:
                 pieces[j, rows] += polynomial[on_facet]
             if level:
                 shifts = zip(numerators, raised(self.parts, level - 1), strict=True)
-                polynomial = sum(n * polynomial[rows] for n, rows in shifts) // denominator
+                polynomial = (
+                    reduce(np.add, (n * polynomial[rows] for n, rows in shifts)) // denominator
+                )
 
     def _gram(self, rows: NDArray) -> NDArray:
         """Means over a simplex of some Bernstein polynomials times all of the same degree."""

@@ -83,7 +83,8 @@ class EigenProblem:
             matrix.assemble()
             if not is_symmetric(matrix.matrix):
                 raise ValueError(
-                    "EigenProblem needs finite, symmetric forms. For others, give SLEPc the matrices of assemble_matrix."
+                    "EigenProblem needs finite, symmetric forms. For others, give SLEPc the "
+                    "matrices of assemble_matrix."
                 )
 
         corrector = self._shifted_solver()
@@ -115,7 +116,8 @@ class EigenProblem:
 
             with suppress(SingularError):
                 linear.check_regular(action)
-                # Negative pivots count the eigenvalues below the shift, and any Lagrange multipliers.
+                # Negative pivots count the eigenvalues below the shift, and any Lagrange
+                # multipliers.
                 pc = ksp.getPC()
                 counted = pc.getType() == "cholesky" and pc.getFactorSolverType() == "mumps"
                 below = pc.getFactorMatrix().getMumpsInfog(12) if counted else 0
@@ -136,9 +138,10 @@ class EigenProblem:
         phase = (
             ufl.dot(x, ufl.as_vector(generic_axes(macro.tdim)[0].tolist())) * np.pi / macro.width
         )
-        periodic = np.linalg.pinv(macro.periods).T if len(macro.periods) else ()
-        if len(periodic):
-            phase = 2 * np.pi * ufl.dot(x, ufl.as_vector(periodic[0].tolist()))
+        if len(macro.periods):  # a whole wave, since half would jump
+            phase = (
+                2 * np.pi * ufl.dot(x, ufl.as_vector(np.linalg.pinv(macro.periods)[:, 0].tolist()))
+            )
         shape = wave.ufl_shape
         interpolate(wave, ufl.cos(phase) * (ufl.as_tensor(np.ones(shape).tolist()) if shape else 1))
         dofs = layout.read(wave)
@@ -174,8 +177,9 @@ class EigenProblem:
                 eps.solve()
             if eps.getConverged() < wanted:
                 raise RuntimeError(
-                    f"The eigensolver did not converge: {reason_name(eps.ConvergedReason, eps.getConvergedReason())}. "
-                    "Ask for fewer eigenvalues, or raise eps_max_it or eps_ncv in petsc_options."
+                    "The eigensolver did not converge: "
+                    f"{reason_name(eps.ConvergedReason, eps.getConvergedReason())}. Ask for fewer "
+                    "eigenvalues, or raise eps_max_it or eps_ncv in petsc_options."
                 )
             found = [eps.getEigenvalue(i).real for i in range(wanted)]
             if len(values) >= count and found[0] <= sorted(values)[-count] * (1 + 1e-9):

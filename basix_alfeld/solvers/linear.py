@@ -94,8 +94,10 @@ class LinearProblem:
 
         g = constraints.offset()
         load = np.zeros(layout.size_local)
-        for part in filter(None, (self.L, self._point_loads)):
-            load += part.vector()
+        if self.L:
+            load += self.L.vector()
+        if self._point_loads:
+            load += self._point_loads.vector()
 
         def residual(y: NDArray) -> NDArray:
             # The actions of g and of Z y are each large near the boundary, so sum these first.

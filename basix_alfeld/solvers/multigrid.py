@@ -101,8 +101,8 @@ class Multigrid:
         finest = constraints.layout
         if not all(field.is_smooth for field in finest.fields):
             raise NotImplementedError(
-                "multigrid=True supports smooth fields only. With an ordinary element in the space, "
-                "use the direct solver."
+                "multigrid=True supports smooth fields only. With an ordinary element in the "
+                "space, use the direct solver."
             )
         if finest.macro.coarse is None:
             raise ValueError(
@@ -154,7 +154,10 @@ class Multigrid:
             smoother.getPC().setPythonContext(VertexPatches(level.fine.numbering))
 
     def collecting(self, contributions: Iterable[Contribution]) -> Iterator[Contribution]:
-        """Pass on the finest matrix's contributions, and keep what `assemble` needs. Not collective."""
+        """Pass on the finest matrix's contributions, and keep what `assemble` needs.
+
+        Not collective.
+        """
         level = self.levels[0]
         self._collected = level.zeros()
         for index, part, matrices in contributions:

@@ -119,12 +119,11 @@ class NonlinearProblem:
         if not self._correct or equations.linearised_at is None:
             return
         corrector = self._linear.corrector(equations.action)
-        step = corrector.norm(snes.getSolutionUpdate().array_r) / max(
-            corrector.norm(y), np.finfo(float).tiny
-        )
+        update = corrector.norm(snes.getSolutionUpdate().array_r)
+        step = update / max(corrector.norm(y), update) if update else 1.0
         if stalled and not step < 0.1:
             raise self._failure()
-        y, error = corrector.correct(equations.residual, y, min(step, 1.0) or 1.0)
+        y, error = corrector.correct(equations.residual, y, step)
         if stalled and not error < 1e-6:
             raise self._failure()
         if stalled:
@@ -138,9 +137,10 @@ class NonlinearProblem:
         if ksp.getConvergedReason() < 0:
             reason += f" ({reason_name(ksp.ConvergedReason, ksp.getConvergedReason())})"
         return RuntimeError(
-            f"Newton's method did not converge: {reason} after {snes.getIterationNumber()} iterations. "
-            "u is unchanged. Check that the boundary conditions leave the problem non-singular, then "
-            "try a better initial guess, a smaller load or time step, or other petsc_options."
+            f"Newton's method did not converge: {reason} after {snes.getIterationNumber()} "
+            "iterations. u is unchanged. Check that the boundary conditions leave the problem "
+            "non-singular, then try a better initial guess, a smaller load or time step, or other "
+            "petsc_options."
         )
 
 

@@ -109,7 +109,8 @@ class LinearSolver:
         matrix = self.ksp.getOperators()[1]
         if not np.isfinite(matrix.norm(PETSc.NormType.INFINITY)):
             raise ValueError(
-                "The matrix is not finite. Check the form's coefficients for NaN or a division by zero."
+                "The matrix is not finite. Check the form's coefficients for NaN or a division by "
+                "zero."
             )
         if self._symmetric and not is_symmetric(matrix):
             self._choose(symmetric=False)
@@ -142,11 +143,13 @@ class LinearSolver:
             "The factorisation ran out of memory or workspace. Raise mat_mumps_icntl_14 in "
             "petsc_options, or use multigrid=True."
             if failure == pc.FailedReason.FACTOR_OUTMEMORY
-            else "Check that the problem is not singular. Then change petsc_options, or use the default direct solver."
+            else "Check that the problem is not singular. Then change petsc_options, or use the "
+            "default direct solver."
         )
         raise RuntimeError(
-            f"The linear solver did not converge: {reason_name(ksp.ConvergedReason, ksp.getConvergedReason())} "
-            f"after {ksp.getIterationNumber()} iterations. {remedy}"
+            "The linear solver did not converge: "
+            f"{reason_name(ksp.ConvergedReason, ksp.getConvergedReason())} after "
+            f"{ksp.getIterationNumber()} iterations. {remedy}"
         )
 
     def corrector(self, action: Operator) -> Corrector:
@@ -187,8 +190,9 @@ class LinearSolver:
             )
         if error > _WARN_ABOVE:
             message = (
-                f"Round-off limits the solution to a relative error of about {error:.0e}, above the "
-                f"tolerance of {_WARN_ABOVE:.0e}. A coarser mesh with a higher degree loses fewer digits."
+                f"Round-off limits the solution to a relative error of about {error:.0e}, above "
+                f"the tolerance of {_WARN_ABOVE:.0e}. A coarser mesh with a higher degree loses "
+                "fewer digits."
             )
             warn_once(self.comm, message, RuntimeWarning, stacklevel=3)
 

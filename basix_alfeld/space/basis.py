@@ -168,7 +168,10 @@ class SmoothBasis(Basis):
 
     @cached_property
     def scales(self) -> NDArray:
-        """For each owned DOF, the value that changes the function by about 1. Collective on first use."""
+        """For each owned DOF, the value that changes the function by about 1.
+
+        Collective on first use.
+        """
         macro, scales = self.macro, self.zeros()
         corners = macro.vertices[..., : macro.num_owned]
         diameters = np.linalg.norm(corners[:, None] - corners, axis=2).max(axis=(0, 1))

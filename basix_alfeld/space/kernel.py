@@ -87,7 +87,10 @@ class Side(ctypes.Structure):
 def add_matrices(
     rows: Side, columns: Side, matrices: NDArray, pairs: NDArray, places: NDArray, values: NDArray
 ) -> None:
-    """Map matrices (row, column, cell) and add them to `values`. `Pattern` gives pairs and places."""
+    """Map matrices (row, column, cell) and add them to `values`.
+
+    `Pattern` gives pairs and places.
+    """
     LIBRARY.call(
         "add_matrices",
         ctypes.byref(rows),

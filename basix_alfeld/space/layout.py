@@ -107,7 +107,10 @@ def fields_of(space: fem.FunctionSpace) -> list[Field]:
 
 
 class Layout:
-    """Each rank's part of a vector has the owned DOFs of each field in turn. Calls are collective."""
+    """Each rank's part of a vector has the owned DOFs of each field in turn.
+
+    Calls are collective.
+    """
 
     def __init__(self, space: fem.FunctionSpace, fields: list[Field] | None = None):
         self.space, self.fields = space, fields or fields_of(space)
@@ -181,8 +184,9 @@ def assign(source: PETSc.Vec | fem.Function, target: fem.Function | PETSc.Vec) -
     layout.macro.check_unmoved()
     if not np.array_equal(x.getOwnershipRanges(), layout.starts):
         raise ValueError(
-            f"The vector has {x.getSize()} entries and the space {layout.size_global} DOFs, or they "
-            "are distributed differently. Make the vector with assemble_vector or A.createVecRight."
+            f"The vector has {x.getSize()} entries and the space {layout.size_global} DOFs, or "
+            "they are distributed differently. Make the vector with assemble_vector or "
+            "A.createVecRight."
         )
     if u is source:
         x.array[:] = layout.read(u)

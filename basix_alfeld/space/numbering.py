@@ -15,7 +15,10 @@ from .points import Site
 
 
 class Nodes(NamedTuple):
-    """The global first indices of nodes, -1 if they have none, and their sizes. Shape (cell, node)."""
+    """The global first indices of nodes, -1 if they have none, and their sizes.
+
+    Shape (cell, node).
+    """
 
     first: NDArray
     sizes: NDArray

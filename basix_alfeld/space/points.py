@@ -71,7 +71,8 @@ class Site(NamedTuple):
 
 def batches(count: int, values_per_cell: int) -> Iterator[slice]:
     """Slices of `count` cells."""
-    # An odd multiple of the kernel's lanes, so that the rows of a batch fall in different cache sets.
+    # An odd multiple of the kernel's lanes, so that the rows of a batch fall in different cache
+    # sets.
     size = 8 * (_BATCH_VALUES // (8 * max(values_per_cell, 1)) | 1)
     return (slice(start, start + size) for start in range(0, count, size))
 

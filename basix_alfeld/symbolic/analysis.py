@@ -27,17 +27,18 @@ def factorise(graph: Graph, root: int, arguments: Collection[int]) -> Terms:
         elif not any(a in expanded for a in operands):
             continue
         elif operation == "multiply":
-            expanded[i] = product = {}
+            product = expanded.setdefault(i, {})
             for left, a in terms(operands[0]).items():
                 for right, b in terms(operands[1]).items():
                     jets = tuple(sorted(left + right, key=lambda jet: jet.source))
                     product[jets] = graph.add(product.get(jets, ZERO), graph.multiply(a, b))
         elif operation == "add" or (operation == "where" and operands[0] not in expanded):
-            *condition, first, second = operands
-            a, b = terms(first), terms(second)
+            condition, (first, second) = operands[:-2], map(terms, operands[-2:])
             expanded[i] = {
-                jets: graph.call(operation, *condition, a.get(jets, ZERO), b.get(jets, ZERO))
-                for jets in a | b
+                jets: graph.call(
+                    operation, *condition, first.get(jets, ZERO), second.get(jets, ZERO)
+                )
+                for jets in first | second
             }
         else:
             raise ValueError(

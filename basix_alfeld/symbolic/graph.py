@@ -31,7 +31,7 @@ class Geometry(NamedTuple):
     """One entry of a geometric quantity, named by its UFL class."""
 
     name: str
-    index: tuple[int, ...]
+    entry: tuple[int, ...]
     side: int | None = None
 
 
@@ -210,7 +210,7 @@ class Graph:
                 else self.leaf("jet", data._replace(derivative=raised))
             )
         if operation == "geometry":
-            return ONE if (data.name, data.index) == ("SpatialCoordinate", (axis,)) else ZERO
+            return ONE if (data.name, data.entry) == ("SpatialCoordinate", (axis,)) else ZERO
         if operation == "where":
             return self.call("where", operands[0], *slopes[1:])
         terms = [self.multiply(self._partial(i, k), s) for k, s in enumerate(slopes) if s != ZERO]

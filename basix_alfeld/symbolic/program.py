@@ -58,7 +58,7 @@ class Program:
         values = self([site])
         result = np.empty((*nodes.shape, *site.rule.shape, len(site.cells)))
         for index in np.ndindex(nodes.shape):
-            result[index] = values[nodes[index]]
+            result[index] = values[int(nodes[index])]
         return result
 
 
@@ -79,7 +79,7 @@ class _Leaves:
         key = leaf.name, leaf.side
         if key not in self._cache:
             self._cache[key] = QUANTITIES[leaf.name](self.lowering.macro, self._site(leaf.side))
-        return self._cache[key][leaf.index]
+        return self._cache[key][leaf.entry]
 
     def jet(self, jet: Jet) -> NDArray:
         site, order = self._site(jet.side), sum(jet.derivative)

@@ -1,0 +1,109 @@
+"""Every demo, small and on two ranks, with the number that it is about."""
+
+import re
+
+import numpy as np
+import pytest
+from matplotlib.image import imread
+from processes import ROOT, python
+
+
+@pytest.fixture
+def demo(tmp_path):
+    def run(name, *flags, picture=True):
+        output = python(ROOT / f"demos/demo_{name}.py", *flags, "--output", tmp_path, ranks=2)
+        assert "Warning" not in output
+        assert not picture or imread(tmp_path / f"{name}.png").std() > 0.05
+
+        def number(label):
+            (text,) = re.findall(re.escape(label) + r":? +(\S+)", output)  # once, not once a rank
+            return float(text)
+
+        return number
+
+    return run
+
+
+def test_biharmonic(demo, tmp_path):
+    assert demo("biharmonic", "-n", 16)("16     1667") == pytest.approx(3.7837e-01, rel=0.01)
+    assert (tmp_path / "biharmonic.bp").is_dir()
+    assert demo("biharmonic", "--dim", 3, "-n", 2, picture=False)("2      874") == pytest.approx(
+        2.6718, rel=0.01
+    )
+
+
+def test_triharmonic(demo):
+    assert demo("triharmonic", "-n", 8, "--degree", 7)("8     1562") == pytest.approx(
+        5.69e-02, rel=0.01
+    )
+
+
+def levy_series(length, width, nu):
+    """Unit load and stiffness: the deflection of the free edge and w_xx at the clamped one."""
+    deflection = curvature = 0
+    for m in range(1, 400, 2):
+        k = m * np.pi / width
+        beam = 4 / (m * np.pi * k**4)
+
+        def modes(x, n, k=k):
+            """The n-th derivatives of exp(-s) and s exp(-s), from each end."""
+            ends = (k * x, -k), (k * (length - x), k)
+            return np.array([rate**n * np.exp(-s) * f for s, rate in ends for f in (1, s - n)])
+
+        moment = modes(length, 2) - nu * k**2 * modes(length, 0)
+        shear = modes(length, 3) - (2 - nu) * k**2 * modes(length, 1)
+        c = np.linalg.solve(
+            [modes(0, 0), modes(0, 1), moment, shear], [-beam, 0, nu * k**2 * beam, 0]
+        )
+        deflection += (beam + c @ modes(length, 0)) * np.sin(m * np.pi / 2)
+        curvature += c @ modes(0, 2) * np.sin(m * np.pi / 2)
+    return deflection, curvature
+
+
+def test_plate(demo):
+    number = demo("plate", "-n", 4)
+    deflection, curvature = levy_series(3, 2, 0.3)
+    D = 210e9 * 0.02**3 / (12 * (1 - 0.3**2))
+    assert number("free edge:") == pytest.approx(1e3 * 5e3 * deflection / D, rel=1e-5)
+    assert number("clamped edge") == pytest.approx(-5e3 * curvature, rel=1e-3)
+
+
+def test_vibration(demo):
+    number = demo("vibration", "-n", 8)
+    assert number("first eigenvalue") == pytest.approx(1294.93397959, rel=1e-6)
+    assert number("buckling load") == pytest.approx(52.344691168, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "cahn_hilliard -n 12 --steps 5",
+        "cahn_hilliard --dim 3 -n 2 --steps 3",
+        "phase_field_crystal --atoms 4 --steps 20",
+    ],
+)
+def test_phase_fields_keep_mass_and_lose_energy(demo, command):
+    number = demo(*command.split())
+    assert number("change of mass") < 1e-13
+    assert number("energy in a step") > 1e-6
+
+
+def test_cavity(demo):
+    number = demo("cavity", "-n", 16)
+    for reynolds, published in (0, -0.100076), (100, -0.10352), (1000, -0.11894):
+        assert number(f"Re = {reynolds}, least stream function") == pytest.approx(
+            published, rel=5e-4
+        )
+
+
+def test_strain_gradient(demo, gmsh):
+    number = demo("strain_gradient")
+    assert number("l = 0, stress concentration") == pytest.approx(32 / 15, rel=0.015)
+    assert number("l = 0.5, stress concentration") == pytest.approx(1.7879, rel=1e-3)
+
+
+def test_adaptive(demo):
+    number = demo("adaptive")
+    assert number("Rate of uniform refinement in the DOFs") < 0.4
+    assert number("Rate of adaptive refinement in the DOFs") > 1.4
+    assert number("First eigenvalue") == pytest.approx(418.975, abs=5e-4)

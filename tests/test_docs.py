@@ -1,0 +1,63 @@
+"""The manual's code runs, and its links lead somewhere."""
+
+import re
+import shlex
+
+import pytest
+from processes import ROOT, python
+
+import basix_alfeld as ba
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.S | re.M)
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
+)
+def test_python_blocks_run_in_order(page, tmp_path):
+    """A comment `# prints: text` must appear in the output."""
+    code = "\n".join(blocks(page, "python"))
+    (tmp_path / "page.py").write_text(code)
+    for command in commands(page):
+        python(*command, cwd=tmp_path)
+    ranks = 2 if "MPI.COMM_WORLD" in code else 1
+    output = python("-W", "error::UserWarning", "page.py", cwd=tmp_path, ranks=ranks)
+    promised = re.findall(r"# prints: (.*)", code)
+    assert promised and all(text in output for text in promised), output
+
+
+def commands(page):
+    """The lines of shell blocks that call this package's command line, as arguments for Python."""
+    lines = (
+        shlex.split(line, comments=True)
+        for block in blocks(page, "sh")
+        for line in block.splitlines()
+    )
+    return [["-m", "basix_alfeld", *words[1:]] for words in lines if words[:1] == ["basix-alfeld"]]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_commands_and_links_name_what_exists(page, tmp_path):
+    if not blocks(page, "python"):
+        for command in commands(page):
+            python(*command, cwd=tmp_path)
+    shell, makefile = "".join(blocks(page, "sh")), (ROOT / "Makefile").read_text()
+    assert all(f"\n{target}:" in makefile for target in re.findall(r"^make ([\w-]+)", shell, re.M))
+    assert all(
+        (ROOT / path).exists()
+        for path in re.findall(r"(?<![\w/])(?:demos|benchmarks|docker)/[\w.]+", page.read_text())
+    )
+    assert all(
+        (page.parent / link).exists()
+        for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
+    )
+
+
+def test_the_api_page_covers_the_public_names():
+    text = (ROOT / "docs/api.md").read_text()
+    assert [name for name in ba.__all__ if f"`{name}(" not in text] == []
+    assert all(getattr(ba, name).__doc__ for name in ba.__all__)
