@@ -1,6 +1,6 @@
 """Assembly and the whole solve, beside stock DOLFINx and, if they are installed, the peers.
 
-python benchmarks/assembly.py [--firedrake ENV_SH TIME_FIREDRAKE_PY] [--getfem PYTHON TIME_GETFEM_PY]
+python benchmarks/assembly.py [--firedrake ENV_SH SCRIPT] [--getfem PYTHON SCRIPT]
 
 The peers' scripts print one JSON line of CPU seconds; docs/performance.md lists its keys.
 """

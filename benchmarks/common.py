@@ -49,7 +49,7 @@ def run(command: list[Any], environment: dict[str, str] = ONE_THREAD) -> dict[st
 def fresh(
     job: Callable[..., dict], *arguments: Any, ranks: int = 1, **environment: str
 ) -> dict[str, Any]:
-    """Call a function of the running script in a new process, which has one thread if it is alone."""
+    """Call a function of the running script in a new process, with one thread if alone."""
     command = [sys.executable, sys.argv[0], "--job", job.__name__, json.dumps(arguments)]
     if ranks == 1:
         return run(command, ONE_THREAD | environment)

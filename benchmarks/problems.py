@@ -33,7 +33,7 @@ def stiffness(V: fem.FunctionSpace, m: int) -> ufl.Form:
 def clamped_solve(
     split: mesh.Mesh, element: Any, m: int, degree: int, **options: Any
 ) -> tuple[Any, Any]:
-    """The solved clamped problem of order 2m, with its load integrated to `degree`, and the exact solution."""
+    """The solved clamped problem of order 2m, and the exact solution. `degree` is the load's."""
     V = fem.functionspace(split, element)
     exact = clamped_solution(split, m)
     L = polyharmonic(exact, m) * ufl.TestFunction(V) * ufl.dx(degree=degree)

@@ -2,7 +2,7 @@
 
 Each is an eigenvalue problem a(u, v) = lambda m(u, v) with the plate's bending form a.
 For vibration m = (u, v), and lambda is the square of the angular frequency. For buckling under
-uniform compression m = (grad u, grad v), and lambda is the load. A free plate has three rigid modes.
+uniform compression m = (grad u, grad v), and lambda is the load. A free plate has rigid modes.
 """
 
 import numpy as np

@@ -205,7 +205,7 @@ def test_a_slope_that_a_corner_cannot_have_does_not_spoil_the_value():
 
 
 def turned_plate(tdim, element, move, scale=1.0):
-    """A deflection of the unit plate with mixed supports, on a mesh that is turned and then moved."""
+    """A deflection of the unit plate with mixed supports, on a mesh turned and then moved."""
     x, cells = arrays(tdim, 8 if tdim == 2 else 2)
     turn = (
         np.linalg.qr(np.random.default_rng(3).normal(size=(tdim, tdim)))[0]

@@ -63,7 +63,10 @@ def test_split_point_near_the_boundary():
     np.testing.assert_allclose(values @ constant, 1, atol=1e-9)
 
 
-BUILD = "import basix_alfeld as ba; print(ba.create_element('triangle', 2).tabulate(1, [[0.2, 0.3]]).tolist())"
+BUILD = """
+import basix_alfeld as ba
+print(ba.create_element("triangle", 2).tabulate(1, [[0.2, 0.3]]).tolist())
+"""
 
 
 def test_cache_survives_races_damage_and_old_versions(tmp_path):
@@ -75,7 +78,7 @@ def test_cache_survives_races_damage_and_old_versions(tmp_path):
     with ThreadPoolExecutor(4) as pool:
         list(pool.map(build, [BUILD] * 4))
     (path,) = (tmp_path / "basix_alfeld").iterdir()
-    build(f"import basix_alfeld.reference.cache as cache; cache.build = None; {BUILD}")
+    build(f"import basix_alfeld.reference.cache as cache; cache.build = None{BUILD}")
     sound = path.read_bytes()
     with np.load(path, allow_pickle=False) as stored:
         older = io.BytesIO()

@@ -22,5 +22,9 @@ def test_under_mpiexec(ranks, tests):
 def test_blas_threads_do_not_fight_ranks(monkeypatch):
     monkeypatch.delenv("OMP_NUM_THREADS")
     monkeypatch.delenv("OPENBLAS_NUM_THREADS", raising=False)
-    code = "import problems, threadpoolctl as t; problems.cube(2, 2); print({p['num_threads'] for p in t.threadpool_info()})"
+    code = """
+import problems, threadpoolctl
+problems.cube(2, 2)
+print({pool["num_threads"] for pool in threadpoolctl.threadpool_info()})
+"""
     assert python("-c", code, ranks=2, cwd=ROOT / "tests").count("{1}") == 2

@@ -47,7 +47,7 @@ def assemble_vector(
 def assemble_matrix(
     a: ufl.Form | Form | PETSc.Mat, refill: ufl.Form | Form | None = None
 ) -> PETSc.Mat:
-    """A bilinear form's assembled matrix in the smooth DOFs, without boundary conditions. Collective.
+    """A bilinear form's assembled matrix in the smooth DOFs, with no conditions. Collective.
 
     `assemble_matrix(A, a)` replaces the values of `A`. That is fastest if `A` came from this form.
     """

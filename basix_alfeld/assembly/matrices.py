@@ -39,7 +39,7 @@ class Slot(NamedTuple):
 
 @dataclass
 class Group:
-    """The terms of a pair of slots: (test derivative, trial derivative, constant) by varying factor."""
+    """Two slots' terms: (test derivative, trial derivative, constant) by varying factor."""
 
     test: Slot
     trial: Slot
@@ -61,7 +61,7 @@ class Group:
 
 
 class MatrixIntegrand:
-    """Terms, sorted into blocks that each couple one test field and side to one trial field and side."""
+    """Terms, sorted into blocks by their test and trial fields and sides."""
 
     def __init__(self, lowering: Lowering, terms: Terms):
         self.macro = lowering.macro

@@ -121,7 +121,7 @@ class Pattern:
         return A, values
 
     def cleared_values(self, A: PETSc.Mat) -> NDArray | None:
-        """Zero the values of a matrix from `create_matrix`; None if it is not, or was restructured."""
+        """Zero the values of an unaltered matrix from `create_matrix`. For any other, None."""
         pattern, values = A.getAttr(_ATTRIBUTE) or (None, np.zeros(0))
         intact = (
             pattern is self and A.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"] == self._ends[-1]

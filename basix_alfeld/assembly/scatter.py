@@ -37,7 +37,7 @@ class Scatter:
     def assemble(
         self, contributions: Iterable[Contribution], A: PETSc.Mat | None = None
     ) -> PETSc.Mat:
-        """Make a matrix of contributions, which must come without collective calls, or refill `A`."""
+        """Make a matrix, or refill `A`. Iterating over the contributions must not be collective."""
         pattern = self.pattern
         A, values = pattern.create_matrix() if A is None else (A, pattern.cleared_values(A))
         if values is None:

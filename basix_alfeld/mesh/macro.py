@@ -119,7 +119,7 @@ class MacroMesh:
         return self.vertices[local, :, cells[:, None]]
 
     def frames(self, cells: NDArray, entity: tuple[int, ...]) -> NDArray:
-        """The directions of the DOFs on a local entity of cells, shape (cell, normal, coordinate)."""
+        """The DOFs' directions on a local entity of cells, shape (cell, normal, coordinate)."""
         return entity_frame(self.vertices[..., cells], entity).transpose(2, 0, 1)
 
     def ancestors(self) -> list[Ancestry]:
@@ -164,7 +164,7 @@ def facet_opposites(tdim: int) -> NDArray:
 
 
 def spanned_entities(tdim: int, entity_dim: int, corners: NDArray) -> NDArray:
-    """Which entity of a simplex each entity of an inner simplex lies in; -1 if none of its dimension.
+    """The entity of equal dimension that holds each entity of an inner simplex, or -1.
 
     Args:
         tdim: The dimension of the simplices.

@@ -42,7 +42,7 @@ def identify_sides(macro: MacroMesh) -> tuple[list[Entities], NDArray]:
 
 
 def _match(corners: NDArray, normals: NDArray, period: NDArray, tolerance: float) -> NDArray:
-    """The pairs (2, pair) of facets (facet, vertex, coordinate) that the period takes to each other."""
+    """The indices (2, pair) of facets (facet, vertex, coordinate) and of their images."""
     centres = corners.mean(axis=1)
     sizes = np.linalg.norm(np.ptp(corners, axis=1), axis=1)
     tree = KDTree(centres)

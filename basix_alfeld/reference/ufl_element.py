@@ -72,7 +72,7 @@ class _GuardPullback(ufl.AbstractPullback):
 
 
 class AlfeldElement(basix.ufl._BasixElement):
-    """Lagrange on the split mesh, which stores smooth functions, with the macro element attached."""
+    """Lagrange on the split mesh, which stores smooth functions, and the macro element."""
 
     def __init__(self, reference: ReferenceElement):
         cell = basix.CellType[CELL_NAMES[reference.tdim]]

@@ -34,7 +34,7 @@ class Corrector(NamedTuple):
         """Improve y until its residual is round-off.
 
         Args:
-            residual: The right-hand side less the operator's value. `action` is minus its derivative.
+            residual: The load less the operator's value. `action` is minus its derivative.
             y: The start.
             last_step: The relative size of the step that led there.
 

@@ -186,7 +186,7 @@ class Multigrid:
 
 
 def _fits(basis: SmoothBasis, children: NDArray) -> NDArray:
-    """For children (kind, vertex, barycentric): (kind, child's reference DOF, parent's function)."""
+    """For children (kind, vertex, barycentric): shape (kind, child's DOF, parent's function)."""
     points = barycentric(basis.nodal_rule.macro_points).reshape(-1, children.shape[1])
     fits = np.empty((len(children), basis.dim, basis.dim))
     for fit, corners in zip(fits, children, strict=True):

@@ -65,7 +65,7 @@ class Basis(ABC):
 
     @abstractmethod
     def matrix_map(self, site: Site, matrices: NDArray, axis: int) -> CellMap:
-        """The map that the kernel must apply to an axis of matrices (row, column, cell), which may change."""
+        """Orient an axis of matrices (row, column, cell), and give the map left for the kernel."""
 
     @cached_property
     def _ghosted(self) -> la.Vector:

@@ -31,7 +31,7 @@ class CellMap(ctypes.Structure):
         super().__init__(*sizes, *self._arrays)
 
     def apply(self, cells: NDArray, vectors: NDArray) -> NDArray:
-        """Multiply vectors (DOF, ..., cell) by their cells' matrices, in place if they are contiguous."""
+        """Multiply vectors (DOF, ..., cell) by their cells' matrices. May overwrite them."""
         vectors = np.ascontiguousarray(vectors)
         assert vectors.shape[0] == self.size and vectors.shape[-1] == len(cells)
         LIBRARY.call(

@@ -18,7 +18,7 @@ Quantity = Callable[[MacroMesh, Site], NDArray]
 
 
 def _offsets(macro: MacroMesh, site: Site, points: NDArray) -> NDArray:
-    """From vertex 0 to reference points (subcell, point, axis), shape (axis, subcell, point, cell)."""
+    """From vertex 0 to points (subcell, point, axis), shape (axis, subcell, point, cell)."""
     vertices = site.take(macro.vertices)
     edges = (vertices[1:] - vertices[0]).transpose(1, 0, 2)
     return points @ edges[:, None]
