@@ -9,6 +9,10 @@ from processes import ROOT, python
 import basix_alfeld as ba
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+ONLY_RANK_0_PRINTS = """
+import io, sys, mpi4py.MPI
+sys.stdout = io.StringIO() if mpi4py.MPI.COMM_WORLD.rank else sys.stdout
+"""
 
 
 def blocks(page, language):
@@ -21,10 +25,10 @@ def blocks(page, language):
 def test_python_blocks_run_in_order(page, tmp_path):
     """A comment `# prints: text` must appear in the output."""
     code = "\n".join(blocks(page, "python"))
-    (tmp_path / "page.py").write_text(code)
+    ranks = 2 if "MPI.COMM_WORLD" in code else 1
+    (tmp_path / "page.py").write_text(code if ranks == 1 else ONLY_RANK_0_PRINTS + code)
     for command in commands(page):
         python(*command, cwd=tmp_path)
-    ranks = 2 if "MPI.COMM_WORLD" in code else 1
     output = python("-W", "error::UserWarning", "page.py", cwd=tmp_path, ranks=ranks)
     promised = re.findall(r"# prints: (.*)", code)
     assert promised and all(text in output for text in promised), output
@@ -32,12 +36,8 @@ def test_python_blocks_run_in_order(page, tmp_path):
 
 def commands(page):
     """The lines of shell blocks that call this package's command line, as arguments for Python."""
-    lines = (
-        shlex.split(line, comments=True)
-        for block in blocks(page, "sh")
-        for line in block.splitlines()
-    )
-    return [["-m", "basix_alfeld", *words[1:]] for words in lines if words[:1] == ["basix-alfeld"]]
+    lines = re.findall(r"^basix-alfeld (.*)", "".join(blocks(page, "sh")), re.M)
+    return [["-m", "basix_alfeld", *shlex.split(line, comments=True)] for line in lines]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -49,7 +49,7 @@ def test_commands_and_links_name_what_exists(page, tmp_path):
     assert all(f"\n{target}:" in makefile for target in re.findall(r"^make ([\w-]+)", shell, re.M))
     assert all(
         (ROOT / path).exists()
-        for path in re.findall(r"(?<![\w/])(?:demos|benchmarks|docker)/[\w.]+", page.read_text())
+        for path in re.findall(r"(?<![\w/])(?:demos|benchmarks|docker)/[\w.-]+\w", page.read_text())
     )
     assert all(
         (page.parent / link).exists()
