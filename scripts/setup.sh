@@ -39,7 +39,10 @@ python=$("$python" -c 'import sys; print(sys.executable)')
 stamp=build/installed-$( (echo "$python $extras $PWD"; cat pyproject.toml) | cksum | cut -d ' ' -f 1)
 if [ ! -e "$stamp" ] || ! "$python" -I -c 'import basix_alfeld' 2>/dev/null; then
   echo "Installing basix-alfeld${extras:+[$extras]} for $python" >&2
-  "$python" -m pip install --quiet --editable ".${extras:+[$extras]}" >&2
-  mkdir -p build && touch "$stamp"
+  # Keep the versions that an installed DOLFINx was built with.
+  mkdir -p build
+  "$python" -m pip list --format=freeze | grep -E -i '^(fenics[-_]|numpy=)' >build/constraints.txt || true
+  "$python" -m pip install --quiet --constraint build/constraints.txt --editable ".${extras:+[$extras]}" >&2
+  touch "$stamp"
 fi
 echo "$python"

@@ -417,3 +417,22 @@ def test_bad_conditions(message):
     V.mesh.topology.create_entities(1)
     with pytest.raises((ValueError, TypeError), match=message):
         BAD[message](V)
+
+
+@pytest.mark.skipif(comm.size == 1, reason="needs several ranks")
+def test_ranks_that_disagree_all_get_an_error():
+    V = space(cube(2, 4))
+    for loads in [((0.5, 0.5), 1)] * comm.rank, [((0.5, 0.5), 1 + comm.rank)]:
+        with pytest.raises(ValueError, match="different point_loads"):
+            plate(V, clamped(V), point_loads=loads)
+
+    class Unpicklable(RuntimeError):
+        pass
+
+    def data(x):
+        if comm.rank:
+            raise Unpicklable("no data here")
+        return x[0]
+
+    with pytest.raises(RuntimeError, match="no data here"):
+        ba.dirichletbc(V, data, orders=(0,))

@@ -1,5 +1,7 @@
 """Each kind of form against stock DOLFINx assembly in Lagrange, restricted by P^T A P."""
 
+import warnings
+
 import basix.ufl
 import numpy as np
 import pytest
@@ -329,3 +331,28 @@ def test_refused_by_name(msh, message):
     V = space(msh)
     with pytest.raises((ValueError, TypeError, NotImplementedError), match=message):
         ba.assemble_matrix(REFUSED[message](ufl.TrialFunction(V), ufl.TestFunction(V), msh))
+
+
+def test_too_many_derivatives_give_a_warning(msh):
+    V = space(msh)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        with pytest.raises(UserWarning, match="smoothness=2"):
+            ba.form(inner(grad(div(grad(u))), grad(div(grad(v)))) * dx)
+
+
+def test_explicit_integration_entities(msh):
+    cells = [(1, np.arange(3, dtype=np.int32))]
+    M = 1 * dx(1, domain=msh, subdomain_data=cells)
+    assert ba.assemble_scalar(M) == pytest.approx(stock_integral(M))
+    cells[0] = 1, np.array([4], dtype=np.int32)
+    assert ba.assemble_scalar(M) == pytest.approx(stock_integral(M))
+    cells[0] = 1, np.array([10**6 * (comm.rank == 0)])
+    with pytest.raises(ValueError, match="not a cell"):
+        ba.assemble_scalar(M)
+
+
+def test_a_constant_exponent_has_finite_derivatives(msh):
+    x, two = ufl.SpatialCoordinate(msh)[0], fem.Constant(msh, 2.0)
+    assert ba.evaluate((x**two).dx(0).dx(0).dx(0), [[0, 0]]) == [0]

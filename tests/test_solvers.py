@@ -245,6 +245,7 @@ def test_whole_spectrum_and_bad_eigenproblems():
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     a, m = bending(u, v) * dx, u * v * dx
     values, _ = ba.EigenProblem(a, m, bcs=clamped(V)).solve(4)
+    assert ba.EigenProblem(a, m, bcs=clamped(V)).solve(3)[0] == pytest.approx(values[:3])
     assert values[0] == pytest.approx(4.73004074**4, rel=0.02) and (np.diff(values) > 0).all()
     for forms, bcs, count, message in [
         ((a, m), clamped(V), 5, "number of free DOFs, 4"),
@@ -321,3 +322,120 @@ def test_multigrid_errors():
     V = space(ba.refine(V.mesh))
     with pytest.raises(RuntimeError, match=r"did not converge: DIVERGED_(ITS|MAX_IT)"):
         plate(V, clamped(V), multigrid=True, petsc_options={"ksp_max_it": 2}).solve()
+
+
+def test_multigrid_refuses_another_preconditioner():
+    V = space(ba.refine(cube(2, 2)))
+    with pytest.raises(ValueError, match="pc_type='lu'"):
+        plate(V, clamped(V), multigrid=True, petsc_options={"pc_type": "lu"})
+
+
+def test_multigrid_with_walls_that_coarse_meshes_lack():
+    V = space(msh := ba.refine(ba.refine(cube(2, 2))), degree=4)
+    walls = ba.dirichletbc(V, orders=(0,), facets=np.r_[plane(msh, 0, 0.25), plane(msh, 0, 0.75)])
+    # A beam with two overhangs.
+    assert at(plate(V, [walls], multigrid=True).solve(), 0.5, 0.5) == pytest.approx(-1 / 6144)
+
+
+def two_fields():
+    return fem.functionspace(cube(2, 4), basix.ufl.mixed_element([ba.element("triangle", 1)] * 2))
+
+
+@pytest.mark.parametrize(("size", "stiffness"), [(1e12, 1), (1, 1e12), (0, 1)])
+def test_newton_converges_in_every_field_whatever_its_units(size, stiffness):
+    W = two_fields()
+    w, (p, q) = fem.Function(W), ufl.TestFunctions(W)
+    other, own = ufl.split(w)
+    F = stiffness * (bending(other, p) - size * p) + bending(own, q) + (1e3 * own**3 - 1e4) * q
+    ba.NonlinearProblem(F * dx, w, bcs=clamped(W)).solve()
+    assert at(own, 0.5, 0.5) == pytest.approx(
+        at(hardening_plate(space(W.mesh)).solve(), 0.5, 0.5), rel=1e-11
+    )
+
+
+def test_asymmetry_is_seen_beside_a_stiff_field():
+    W = two_fields()
+    (u, w), (p, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    a = (1e14 * bending(u, p) + bending(w, q) + 1e3 * u * q) * dx
+    problem = ba.LinearProblem(a, (1e14 * p + q) * dx, bcs=clamped(W))
+    problem.solve()
+    assert problem.solver.getPC().getType() == "lu"
+
+
+def test_solutions_that_are_zero_in_the_free_dofs():
+    V = space(cube(2, 4))
+    problem = hardening_plate(V, load := fem.Constant(V.mesh, 1e4))
+    problem.solve()
+    load.value = 0
+    assert norm(problem.solve()) < 1e-14
+    # Only DOFs on the boundary are not zero.
+    x = ufl.SpatialCoordinate(V.mesh)
+    ba.interpolate(exact := fem.Function(V), ufl.max_value(0.25 - x[0], 0) ** 3)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    bcs = [ba.dirichletbc(V, exact, orders=(0, 1))]
+    assert (
+        norm(ba.LinearProblem(bending(u, v) * dx, bending(exact, v) * dx, bcs=bcs).solve() - exact)
+        < 1e-14
+    )
+
+
+def test_newton_falls_back_on_a_line_search():
+    V = space(cube(1, 4))
+    w, v = fem.Function(V), ufl.TestFunction(V)
+    ba.interpolate(w, 3)  # full steps diverge from here
+    assert (
+        norm(ba.NonlinearProblem((bending(w, v) + ufl.atan(w - 1) * v) * dx, w).solve() - 1) < 1e-12
+    )
+
+
+def test_newton_does_not_return_a_rigid_motion():
+    V = space(cube(2, 4))
+    w, v = fem.Function(V), ufl.TestFunction(V)
+    F = bending(w, v) * dx - ufl.dot(grad(v), ufl.FacetNormal(V.mesh)) * ufl.ds
+    with pytest.raises(RuntimeError, match="singular"):
+        ba.NonlinearProblem(F, w).solve()
+
+
+def test_newton_refuses_what_it_would_not_follow():
+    W = two_fields()
+    w, v = fem.Function(W), ufl.TestFunction(W)
+    with pytest.raises(ValueError, match=r"ufl\.split"):
+        ba.NonlinearProblem((inner(w, v) + w.sub(0) * v[1]) * dx, w)
+    with pytest.raises(ValueError, match="point load"):
+        ba.NonlinearProblem(inner(w, v) * dx, w, point_loads=[((0, 0), -w)])
+
+
+def test_a_problem_can_be_solved_after_it_was_singular():
+    V = space(cube(2, 2))
+    u, v, c = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Constant(V.mesh, 0.0)
+    problem = ba.LinearProblem(c * u * v * dx, v * dx)
+    with pytest.raises(RuntimeError, match="singular"):
+        problem.solve()
+    c.value = 0.5
+    assert norm(problem.solve() - 2) < 1e-12
+
+
+@pytest.mark.parametrize("foundation", [0, 1e-11])
+def test_eigenvalues_beside_stiff_and_nearly_rigid_modes(foundation):
+    W = fem.functionspace(cube(2, 2), basix.ufl.mixed_element([ba.element("triangle", 2)] * 2))
+    u, v = ufl.TrialFunction(W), ufl.TestFunction(W)
+    a = (bending(u[0], v[0], 0.3) + 1e6 * energy(u[1], v[1], 1) + foundation * inner(u, v)) * dx
+    values, _ = ba.EigenProblem(a, inner(u, v) * dx).solve(5)
+    np.testing.assert_allclose(values, [0, 0, 0, 0, 13.468**2], atol=0.02)
+
+
+def test_options_written_for_slepc():
+    V = space(cube(1, 20))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    forms, bcs = ((bending(u, v) - 1000 * u * v) * dx, u * v * dx), [ba.dirichletbc(V, orders=(0,))]
+    options = {
+        "st_type": "sinvert",
+        "eps_target_magnitude": None,
+        "st_pc_type": "lu",
+        "eps_tol": 1e-11,
+    }
+    problem = ba.EigenProblem(*forms, bcs=bcs, petsc_options=options)
+    np.testing.assert_allclose(problem.solve(2)[0] + 1000, np.pi**4 * np.array([1, 16]), rtol=1e-4)
+    assert problem.solver.getTolerances()[0] == 1e-11
+    with pytest.raises(ValueError, match="eps_target=5"):
+        ba.EigenProblem(*forms, petsc_options={"eps_target": 5})

@@ -9,6 +9,7 @@ import numpy as np
 import ufl
 from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
+from ufl.algorithms.analysis import extract_constants
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from ..mesh.locate import locate
@@ -77,18 +78,35 @@ class PointLoads:
 
     def __init__(self, layout: Layout, loads: Sequence[tuple[ArrayLike, Any]]):
         self.layout, v = layout, ufl.TestFunction(layout.space)
-        if not all(isinstance(load, Sequence) and len(load) == 2 for load in loads):
-            raise TypeError("point_loads must be a list of pairs, such as [((0.5, 0.5), 1.0)].")
+        with together(layout.comm):
+            if not all(isinstance(load, Sequence) and len(load) == 2 for load in loads):
+                raise TypeError("point_loads must be a list of pairs, such as [((0.5, 0.5), 1.0)].")
+            magnitudes = [
+                as_expression(load[1], v.ufl_shape, "A point load's magnitude") for load in loads
+            ]
+        numbers = [
+            str(m) if mesh_of(m) is None and not extract_constants(m) else "" for m in magnitudes
+        ]
+        if any(other != numbers for other in layout.comm.allgather(numbers)):
+            raise ValueError(
+                "The ranks gave different point_loads. Give the same list on every rank; each "
+                "load is counted once."
+            )
+        self._parts: list[tuple[VectorIntegrand, Region]] = []
+        self.functions: list[Any] = []
+        if not magnitudes:
+            return
         lowering = Lowering(layout.macro, [v])
-        lowering.sources[0].fields[:] = layout.fields
+        lowering.sources[0].fields[:] = (
+            layout.fields
+        )  # whose bases exist, as making one is collective
         located = locate(layout.macro, [np.atleast_1d(point) for point, _ in loads])
-        self._parts = []
-        for i, (_, magnitude) in enumerate(loads):
-            magnitude = as_expression(magnitude, v.ufl_shape, "A point load's magnitude")
+        for i, magnitude in enumerate(magnitudes):
             integrand = VectorIntegrand(lowering, int(lowering.lower(ufl.inner(magnitude, v))))
             mine = located.indices == i
             for _, site in scattered_sites(located.cells[mine], located.barycentric[mine]):
                 self._parts.append((integrand, Region((site,), np.ones(1), np.ones(1))))
+        self.functions = [source.terminal for source in lowering.sources[1:]]
 
     def vector(self) -> NDArray:
         """The owned entries."""

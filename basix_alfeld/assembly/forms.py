@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from ..mesh.internals import form_cache
 from ..mesh.macro import macro_mesh
-from ..mesh.parallel import together
+from ..mesh.parallel import together, warn_once
 from ..space.layout import Layout, LocalVector
 from ..space.numbering import Numbering
 from ..symbolic.analysis import estimate_degree, factorise
@@ -47,8 +47,9 @@ def form(a: ufl.Form | Form, *, form_compiler_options: Mapping[str, Any] | None 
             f"Expected one UFL form, not a {type(a).__name__}. For several fields use "
             "basix.ufl.mixed_element; lists of blocks are not supported."
         )
-    if form_compiler_options:
-        return Form(a, form_compiler_options)
+    # Lists of integration entities, unlike mesh tags, can change.
+    if form_compiler_options or any(isinstance(i.subdomain_data(), list) for i in a.integrals()):
+        return Form(a, form_compiler_options or {})
     if __name__ not in form_cache(a):
         form_cache(a)[__name__] = Form(a, {})
     return form_cache(a)[__name__]
@@ -64,9 +65,11 @@ class _Integral:
         leaves = [graph.nodes[i].data for i in graph.reachable([self.root]) if graph.varies[i]]
         leaves = [leaf for leaf in leaves if leaf is not None]
         self._check_restrictions(leaves)
+        self.kind = integrals[0].integral_type()
+        self.jets = [leaf for leaf in leaves if isinstance(leaf, Jet)]
 
         metadata = {**options, **integrals[0].metadata()}
-        elements = [self._field(leaf).element for leaf in leaves if isinstance(leaf, Jet)]
+        elements = [self._field(jet).element for jet in self.jets]
         degree, is_polynomial = estimate_degree(graph, self.root)
         if not is_polynomial:  # the estimate for nested functions grows without bound
             degree = min(
@@ -74,7 +77,7 @@ class _Integral:
             )
         if metadata.get("quadrature_degree", -1) >= 0:
             degree = metadata["quadrature_degree"]
-        dim = entity_dimension(integrals[0].integral_type(), lowering.macro.tdim)
+        dim = entity_dimension(self.kind, lowering.macro.tdim)
         own_rules = [
             e.custom_quadrature()
             for e in elements
@@ -156,6 +159,23 @@ class Form:
         self._integrals = [
             _Integral(self.lowering, group, options) for group in by_measure.values()
         ]
+        self._check_conformity()
+
+    def _check_conformity(self) -> None:
+        """Warn of derivatives that are not square integrable, unless there are dS terms."""
+        if self.rank < 2 or any(integral.kind == "interior_facet" for integral in self._integrals):
+            return
+        for jet in (
+            jet for i in self._integrals if i.kind == "cell" for jet in i.jets if jet.source < 2
+        ):
+            field, order = self.layouts[jet.source].fields[jet.field], sum(jet.derivative)
+            if field.is_smooth and order > field.element.reference.smoothness + 1:
+                message = (
+                    f"The form has derivatives of order {order} of a test or trial function that "
+                    "is not smooth enough for them, so dx misses their jumps between cells. "
+                    f"Integrate by parts, or use smoothness={order - 1}."
+                )
+                return warn_once(self.macro.comm, message, UserWarning, stacklevel=4)
 
     def _check_periodic(self) -> None:
         for field in (field for layout in self.layouts for field in layout.fields):

@@ -127,7 +127,8 @@ class Pattern:
             pattern is self and A.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"] == self._ends[-1]
         )
         offsets, indices = self._blocks[0].offsets, self._blocks[0].lines.indices
-        if intact and len(indices):  # see whether PETSc still reads this memory
+        # Some operations give a matrix new arrays without a word. See whether it still reads ours.
+        if intact and len(indices):
             row = self._corner[0] + int(np.argmax(offsets > 0)) - 1
             values[0] = np.pi
             intact = A.getValue(row, self._corner[1] + indices[0]) == np.pi

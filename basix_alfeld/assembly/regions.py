@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 
 from ..mesh.internals import unwrap
 from ..mesh.macro import MacroMesh, cell_entities, facet_opposites
-from ..mesh.parallel import anywhere, local_size, share
+from ..mesh.parallel import anywhere, local_size, share, together
+from ..mesh.tags import checked_indices
 from ..reference.parameters import CELL_NAMES
 from ..reference.polynomials import barycentric, sub_simplices
 from ..space.points import Rule, Site, batches
@@ -66,11 +67,21 @@ def integration_entities(macro: MacroMesh, integral: Any) -> NDArray:
     kind, tag, tags = integral.integral_type(), integral.subdomain_id(), integral.subdomain_data()
     tdim, dim = macro.tdim, entity_dimension(kind, macro.tdim)
     sides = 1 + (kind == "interior_facet")
+    misses_sides = kind == "interior_facet" or (kind in ("ridge", "vertex") and tag == "everywhere")
+    if len(macro.periods) and misses_sides:
+        raise NotImplementedError(
+            "dS, and dP without a tag, are not supported on a periodic mesh: they would miss or "
+            "repeat the periodic sides. Write the form with dx and ds."
+        )
     if kind == "interior_facet":
         _check_interior_facets(macro)
     if tag != "everywhere" and isinstance(tags, list):  # DOLFINx's explicit integration entities
         given = np.concatenate([np.zeros(0, int), *(np.ravel(e) for t, e in tags if t == tag)])
-        return (np.c_[given, 0 * given] if dim == tdim else given).reshape(-1, sides, 2)
+        with together(macro.comm):
+            entities = (np.c_[given, 0 * given] if dim == tdim else given).reshape(-1, sides, 2)
+            checked_indices(entities[..., 0], macro.num_cells * (tdim + 1), "cell")
+            checked_indices(entities[..., 1], len(sub_simplices(tdim, dim)), "local entity")
+        return entities
     if tag == "everywhere" and kind == "cell":
         cells = np.arange(macro.num_owned * (tdim + 1))
         return np.c_[cells, 0 * cells][:, None]
@@ -114,11 +125,6 @@ def _tagged(macro: MacroMesh, tags: Any, tag: int, dim: int) -> NDArray:
 
 
 def _check_interior_facets(macro: MacroMesh) -> None:
-    if len(macro.periods):
-        raise NotImplementedError(
-            "dS integrals are not supported on a periodic mesh: they would miss the facets of the "
-            "periodic sides. Write the form with dx and ds."
-        )
     facets = macro.parent_entities[macro.tdim - 1].of_cell
     one_sided = np.bincount(facets.ravel())[facets[: macro.num_owned]] == 1
     if anywhere(macro.comm, (one_sided & ~macro.exterior).any()):

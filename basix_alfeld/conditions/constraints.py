@@ -91,6 +91,10 @@ class Constraints:
         self._metric = metric  # the one in which the matrix's columns are orthonormal
         self.numbering = Numbering(layout, self._reduction)
         self.size = self.numbering.size_global
+        # The components of a vector have one unit, so they count as one part.
+        names = [field.path[: len(field.path) - field.is_component] for field in layout.fields]
+        parts = [names.index(name) for name in names]
+        self._parts = np.repeat(parts, [part.stop - part.start for part in layout.parts])
 
     def _solve(
         self, conditions: list[Condition], finest: Layout, level: Ancestry
@@ -168,6 +172,20 @@ class Constraints:
                 "singularity, for example with ufl.conditional."
             )
         return g
+
+    def norms(self, y: NDArray) -> NDArray:
+        """The size of each part of a mixed space in a vector of free DOFs."""
+        return self._part_norms(y, self._parts[self.free])
+
+    def offset_norms(self, g: NDArray) -> NDArray:
+        """The same for `offset`."""
+        return self._part_norms(g / self.layout.scales, self._parts)
+
+    def _part_norms(self, values: NDArray, parts: NDArray) -> NDArray:
+        with np.errstate(all="ignore"):
+            return np.sqrt(
+                self.comm.allreduce(np.bincount(parts, values**2, len(self.layout.fields)))
+            )
 
     def expand(self, y: NDArray) -> NDArray:
         """Z y. Not collective."""

@@ -11,7 +11,7 @@ from dolfinx import fem
 from numpy.typing import ArrayLike, NDArray
 
 from ..assembly.interpolate import as_data, derivatives, field_components
-from ..mesh.macro import Ancestry, MacroMesh, facet_opposites
+from ..mesh.macro import Ancestry, MacroMesh, facet_opposites, spanned_entities
 from ..mesh.parallel import anywhere, warn_once
 from ..mesh.tags import on_macro_cells
 from ..reference.dofs import Block
@@ -111,6 +111,11 @@ class DirichletBC(Condition):
                 "no ridge of 45 degrees or more. Refine a coarse surface, or impose the condition "
                 "weakly with Nitsche's method."
             )
+
+    def exists_on(self, level: Ancestry) -> bool:
+        tdim = self._macro.tdim
+        inside = spanned_entities(tdim, tdim - 1, level.corners) < 0
+        return not anywhere(self._macro.comm, (self._marked & inside).any())
 
     def equations(self, field: Field, index: int, level: Ancestry) -> Iterator[Equations]:
         macro, marked, surface = level.macro, self._marked, self._surface

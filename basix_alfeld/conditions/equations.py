@@ -39,9 +39,9 @@ class Condition(ABC):
 
     function_space: fem.FunctionSpace
 
+    @abstractmethod
     def exists_on(self, level: Ancestry) -> bool:
         """Whether a coarser mesh can hold the condition. Collective."""
-        return True
 
     @abstractmethod
     def equations(self, field: Field, index: int, level: Ancestry) -> Iterator[Equations]:

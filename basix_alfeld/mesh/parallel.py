@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import pickle
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -27,7 +28,11 @@ def together(comm: MPI.Comm) -> Iterator[None]:
         error = caught
     first = comm.allreduce(comm.size if error is None else comm.rank, op=MPI.MIN)
     if first < comm.size:
-        shared = comm.bcast(error, root=first)
+        try:
+            portable = pickle.loads(pickle.dumps(error))
+        except Exception:
+            portable = RuntimeError(f"On rank {first}: {error!r}")
+        shared = comm.bcast(portable, root=first)
         raise error if error is not None and comm.rank == first else shared
 
 

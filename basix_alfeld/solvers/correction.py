@@ -12,53 +12,50 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from .petsc import Operator, norm, random_vector, shell, solve
+from ..conditions.constraints import Constraints
+from .petsc import Operator, random_vector, shell, solve
+from .steps import NEAR_FLOOR, Steps
 
-# Relative sizes of a correction: not worth making, and too small to be worth a Krylov method.
-_NEGLIGIBLE, _NEAR_FLOOR = 1e-12, 1e-11
 _MAX_STEPS, _KRYLOV_SIZE = 25, 30
+_SLOW = 1 / 30  # plain steps that shrink by no more than this would crawl or diverge
 
 
 class Corrector(NamedTuple):
     """Calls are collective."""
 
+    constraints: Constraints
     matrix: PETSc.Mat
     inverse: Operator  # of the matrix, roughly
     action: Operator
     tolerance: float = 0.0  # of an iterative inverse
 
-    def norm(self, x: NDArray) -> float:
-        return norm(self.matrix.comm.tompi4py(), x)
-
-    def correct(self, residual: Operator, y: NDArray, last_step: float) -> tuple[NDArray, float]:
-        """Improve y until its residual is round-off.
+    def correct(
+        self, residual: Operator, y: NDArray, floor: NDArray | float = 0
+    ) -> tuple[NDArray, float]:
+        """Improve a first solution y until the corrections are round-off.
 
         Args:
-            residual: The load less the operator's value. `action` is minus its derivative.
-            y: The start.
-            last_step: The relative size of the step that led there.
+            residual: The load less the action on y.
+            y: What `inverse` gives for the load.
+            floor: As for `Steps`.
 
         Returns:
             The solution and an estimate of its relative error.
         """
-        accelerate = False
+        steps, accelerated = Steps(self.constraints, floor, y, self.tolerance), False
         for _ in range(_MAX_STEPS):
-            step = self.inverse(residual(y))
-            scale = max(self.norm(y), self.norm(y + step), np.finfo(float).tiny)
-            size = self.norm(step) / scale
+            step, last = self.inverse(residual(y)), steps.size
+            size = steps.relative(step, y + step)
             if not np.isfinite(size):
                 return y, np.inf
-            expected = size * max(size / last_step, self.tolerance)  # of the next step
-            if not accelerate and (expected <= _NEGLIGIBLE or size < _NEAR_FLOOR):
-                return y + step, min(expected, size)
-            if accelerate or size > last_step / 30:  # plain steps would crawl or diverge
+            accelerate = accelerated or size > max(_SLOW * last, NEAR_FLOOR)
+            if accelerate:
                 step = self._krylov(step)
-                size = self.norm(step) / scale
-                if size < _NEAR_FLOOR or (accelerate and not size < last_step / 2):
-                    return y + step, size
-                accelerate = True
-            y, last_step = y + step, size
-        return y, last_step
+            y = y + step
+            if steps.settles(step, y) or (accelerated and not steps.size < last / 2):
+                break
+            accelerated = accelerate
+        return y, steps.size if accelerated else steps.error
 
     def _krylov(self, step: NDArray) -> NDArray:
         """One cycle of left-preconditioned GMRES."""
@@ -74,19 +71,19 @@ class Corrector(NamedTuple):
 
     def solve(self, b: NDArray) -> tuple[NDArray, float]:
         """Solve `action(y) = b`. Returns y and an estimate of its relative error."""
-        return self.correct(lambda y: b - self.action(y), self.inverse(b), 1.0)
+        return self.correct(lambda y: b - self.action(y), self.inverse(b))
 
     def is_singular(self) -> bool:
         """Whether the softest mode of the matrix cannot be recovered from its own load.
 
         Pivots cannot tell: round-off gives fine meshes of high order tiny and negative ones too.
         """
-        mode = self.inverse(
-            random_vector(self.matrix.comm.tompi4py(), self.matrix.getLocalSize()[0])
-        )
-        size = self.norm(mode)
+        mode = self.inverse(random_vector(self.constraints.comm, len(self.constraints.free)))
+        size = self.constraints.norms(mode).max()
         if not np.isfinite(size):
             return True
         load = self.action(mode)
         attempts = self.inverse, lambda b: self.solve(b)[0]
-        return not any(self.norm(attempt(load) - mode) <= 1e-3 * size for attempt in attempts)
+        return not any(
+            self.constraints.norms(f(load) - mode).max() <= 1e-3 * size for f in attempts
+        )

@@ -69,12 +69,12 @@ class LinearProblem:
         self.bcs = tuple(self._constraints.bcs)
         layout = self._constraints.layout
         self.u = fem.Function(layout.space) if u is None else u
-        self._point_loads = PointLoads(layout, point_loads) if len(point_loads) else None
+        self._point_loads = PointLoads(layout, point_loads)
         self._correct = residual_correction
-        self._matrices = [
-            ReducedMatrix(form, self._constraints, multigrid and i == len(forms))
-            for i, form in enumerate(forms, start=1)
-        ]
+        self._matrices = [ReducedMatrix(form, self._constraints) for form in forms[:-1]]
+        self._matrices.append(
+            ReducedMatrix(forms[-1], self._constraints, multigrid)
+        )  # preconditions
         self._state: list[NDArray] | None = None
 
         self.A = self._matrices[0].matrix
@@ -93,11 +93,7 @@ class LinearProblem:
         self._update_matrices()
 
         g = constraints.offset()
-        load = np.zeros(layout.size_local)
-        if self.L:
-            load += self.L.vector()
-        if self._point_loads:
-            load += self._point_loads.vector()
+        load = self._point_loads.vector() + (self.L.vector() if self.L else 0)
 
         def residual(y: NDArray) -> NDArray:
             # The actions of g and of Z y are each large near the boundary, so sum these first.
@@ -112,7 +108,9 @@ class LinearProblem:
         y = self._linear.inverse(b)
         self.iterations = self.solver.getIterationNumber()
         if self._correct:
-            y, error = self._linear.corrector(action).correct(residual, y, 1.0)
+            y, error = self._linear.corrector(action).correct(
+                residual, y, constraints.offset_norms(g)
+            )
             self._linear.judge(error)
         self.x.array[:] = y
         layout.write(constraints.expand(y) + g, self.u)

@@ -45,6 +45,7 @@ class VertexPatches:
         self._gather = PETSc.Scatter().create(whole, _index_set(self._indices), self._b, None)
 
     def setUp(self, pc: PETSc.PC) -> None:
+        self._unit = pc.getOperators()[1].norm(PETSc.NormType.INFINITY)  # for single precision
         rounds = max(self.comm.allgather(len(self._dofs) // _DOFS_AT_ONCE + 1))
         ends = np.linspace(0, len(self._offsets) - 1, rounds + 1).astype(int).tolist()
         for first, stop in pairwise(ends):
@@ -64,7 +65,7 @@ class VertexPatches:
                     pointer(indices.astype(np.int32, copy=False), np.int32)
                     for indices in (starts, columns)
                 ),
-                pointer(values, np.float64),
+                pointer(values / self._unit, np.float64),
                 pointer(self._factors[self._factor_offsets[first] :], np.float32),
             )
 
@@ -83,6 +84,7 @@ class VertexPatches:
         )
         x.zeroEntries()
         self._gather.scatter(self._x, x, PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+        x.scale(1 / self._unit)
 
 
 def _index_set(indices: NDArray) -> PETSc.IS:

@@ -86,22 +86,8 @@ def multiply(A: PETSc.Mat, x: NDArray, transpose: bool = False) -> NDArray:
     return result
 
 
-def norm(comm: MPI.Comm, x: NDArray) -> float:
-    """Collective."""
-    with np.errstate(all="ignore"):
-        return float(np.sqrt(comm.allreduce(x @ x)))
-
-
 def random_vector(comm: MPI.Comm, size: int, seed: int = 0) -> NDArray:
     return np.random.default_rng([seed, comm.rank]).standard_normal(size)
-
-
-def is_symmetric(A: PETSc.Mat) -> bool:
-    """Whether a square matrix is symmetric to round-off. Collective."""
-    comm = A.comm.tompi4py()
-    x = random_vector(comm, A.getLocalSize()[0])
-    product = multiply(A, x)
-    return norm(comm, product - multiply(A, x, transpose=True)) <= 1e-11 * norm(comm, product)
 
 
 def reason_name(reasons: type, reason: int) -> str:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,11 @@ from petsc4py import PETSc
 
 from ..assembly.forms import Form, Unknown
 from ..conditions.constraints import Constraints
-from ..mesh.parallel import warn_once
+from ..mesh.parallel import anywhere, warn_once
 from ..space.layout import Layout, check_scalar_type
 from .correction import Corrector
 from .multigrid import Multigrid
-from .petsc import Operator, Options, is_symmetric, multiply, reason_name, solve
+from .petsc import Operator, Options, multiply, random_vector, reason_name, solve
 
 SINGULAR = (
     "The problem is singular, or too ill-conditioned for double precision. Check that the boundary "
@@ -63,6 +64,19 @@ class ReducedMatrix:
         else:
             self._scatter.assemble(contributions, self.matrix)
 
+    def is_symmetric(self) -> bool:
+        """Whether the matrix is symmetric to round-off, in the rows of each part of the space."""
+        x, norms = (
+            random_vector(self.constraints.comm, len(self.constraints.free)),
+            self.constraints.norms,
+        )
+        product = multiply(self.matrix, x)
+        return bool(
+            (
+                norms(product - multiply(self.matrix, x, transpose=True)) <= 1e-11 * norms(product)
+            ).all()
+        )
+
     def action(self, y: NDArray, unknown: Unknown | None = None) -> NDArray:
         """The product with the matrix, without its round-off."""
         return self.constraints.restrict(self.form.vector(unknown, self.constraints.expand(y)))
@@ -73,25 +87,28 @@ class LinearSolver:
 
     def __init__(self, ksp: PETSc.KSP, options: Options, matrix: ReducedMatrix):
         """`matrix` gives the preconditioner its levels, if it has any."""
-        constraints = matrix.constraints
-        self.ksp, self.options, self.comm = ksp, options, constraints.comm
-        self.multigrid = matrix.multigrid
-        self._symmetric: bool | None = None
-        self._chosen = ""
-        self._tdim = constraints.layout.macro.tdim
+        self.ksp, self.options, self._matrix = ksp, options, matrix
+        self.multigrid, self._constraints = matrix.multigrid, matrix.constraints
+        self._symmetric, self._chosen = True, ""
+        if self.multigrid and (chosen := options.get("pc_type")) not in (None, "mg"):
+            raise ValueError(
+                f"multigrid=True cannot go with pc_type={chosen!r} in petsc_options. Leave out one "
+                "of them."
+            )
         ksp.setOptionsPrefix(options.prefix)
         self._choose(symmetric=True)
 
     def _choose(self, symmetric: bool) -> None:
         """Set the defaults, unless the user has since changed the KSP by hand."""
         pc, defaults = self.ksp.getPC(), self.options.defaults
+        tdim = self._constraints.layout.macro.tdim
         if self._chosen and self._chosen != pc.getType():
             return
         if self.multigrid:
-            defaults |= self.multigrid.options(symmetric, direct_options(symmetric, self._tdim))
+            defaults |= self.multigrid.options(symmetric, direct_options(symmetric, tdim))
         elif self.options.get("pc_type") in (None, "lu", "cholesky"):
             chosen = self.options.get("pc_factor_mat_solver_type")
-            defaults |= direct_options(symmetric and chosen in (None, "mumps"), self._tdim)
+            defaults |= direct_options(symmetric and chosen in (None, "mumps"), tdim)
         if self.ksp.getOperators()[0].getType() == "python":  # matrix-free, so worth iterating on
             defaults["ksp_type"] = "gmres"
         if self.multigrid and not self.options.get("ksp_type"):
@@ -106,13 +123,22 @@ class LinearSolver:
 
     def matrix_changed(self) -> None:
         """Call this after each assembly."""
-        matrix = self.ksp.getOperators()[1]
-        if not np.isfinite(matrix.norm(PETSc.NormType.INFINITY)):
+        if not np.isfinite(self._matrix.matrix.norm(PETSc.NormType.INFINITY)):
             raise ValueError(
                 "The matrix is not finite. Check the form's coefficients for NaN or a division by "
                 "zero."
             )
-        if self._symmetric and not is_symmetric(matrix):
+        pc = self.ksp.getPC()
+        if self.is_direct and anywhere(
+            self._constraints.comm, pc.getFailedReason()
+        ):  # MUMPS would not try again
+            operators = self.ksp.getOperators()
+            pc.reset()
+            pc.setFailedReason(pc.FailedReason.NOERROR)
+            self.ksp.setOperators(*operators)
+            with self.options.active():
+                pc.setFromOptions()
+        if self._symmetric and not self._matrix.is_symmetric():
             self._choose(symmetric=False)
 
     @property
@@ -121,7 +147,7 @@ class LinearSolver:
 
     def inverse(self, b: NDArray) -> NDArray:
         """Solve with the KSP."""
-        if not self.ksp.getOperators()[1].getSize()[0]:
+        if not self._constraints.size:
             return b
         with self.options.active():
             x = solve(self.ksp, b)
@@ -134,10 +160,11 @@ class LinearSolver:
         if ksp.getConvergedReason() >= 0:
             return
         failure = pc.getFailedReason()
-        if self.is_direct and failure in (
+        zero_pivots = (
             pc.FailedReason.FACTOR_NUMERIC_ZEROPIVOT,
             pc.FailedReason.FACTOR_STRUCT_ZEROPIVOT,
-        ):
+        )
+        if (self.is_direct and failure in zero_pivots) or not self._matrix.matrix.norm():
             raise SingularError(SINGULAR)
         remedy = (
             "The factorisation ran out of memory or workspace. Raise mat_mumps_icntl_14 in "
@@ -154,7 +181,7 @@ class LinearSolver:
 
     def corrector(self, action: Operator) -> Corrector:
         """A corrector whose steps are solved only as well as a correction needs."""
-        tolerance = 0.0 if self.is_direct else max(self.ksp.rtol, 1e-4)
+        tolerance = 0.0 if self.ksp.getType() == "preonly" else max(self.ksp.rtol, 1e-4)
 
         def inverse(b: NDArray) -> NDArray:
             own, self.ksp.rtol = self.ksp.rtol, tolerance or self.ksp.rtol
@@ -163,7 +190,7 @@ class LinearSolver:
             finally:
                 self.ksp.rtol = own
 
-        return Corrector(self.ksp.getOperators()[1], inverse, action, tolerance)
+        return Corrector(self._constraints, self._matrix.matrix, inverse, action, tolerance)
 
     def check_regular(self, action: Operator) -> None:
         """Raise if the operator is singular, where a factorisation is at hand to tell."""
@@ -171,9 +198,14 @@ class LinearSolver:
             with self.options.active():
                 self.ksp.setUp()
                 coarse = self.ksp.getPC().getMGCoarseSolve()
-                matrix = coarse.getOperators()[1]
-                probe = Corrector(matrix, lambda b: solve(coarse, b), lambda x: multiply(matrix, x))
-                singular = matrix.getSize()[0] > 0 and probe.is_singular()
+                level = self.multigrid.levels[-1]
+                probe = Corrector(
+                    level.constraints,
+                    level.matrix,
+                    partial(solve, coarse),
+                    partial(multiply, level.matrix),
+                )
+                singular = probe.is_singular()
         else:
             null_pivots_wanted = self.options.get("mat_mumps_icntl_24")
             singular = (
@@ -185,8 +217,13 @@ class LinearSolver:
     def judge(self, error: float) -> None:
         """Raise or warn if round-off left a large relative error."""
         if not error <= _RAISE_ABOVE:
-            raise SingularError(
-                f"Residual correction stopped at a relative error of {error:.0e}. {SINGULAR}"
+            cause = (
+                SINGULAR
+                if self.is_direct
+                else "The solver in petsc_options may be too weak, or the problem singular."
+            )
+            raise RuntimeError(
+                f"Residual correction stopped at a relative error of {error:.0e}. {cause}"
             )
         if error > _WARN_ABOVE:
             message = (
@@ -194,7 +231,7 @@ class LinearSolver:
                 f"the tolerance of {_WARN_ABOVE:.0e}. A coarser mesh with a higher degree loses "
                 "fewer digits."
             )
-            warn_once(self.comm, message, RuntimeWarning, stacklevel=3)
+            warn_once(self._constraints.comm, message, RuntimeWarning, stacklevel=3)
 
 
 def direct_options(symmetric: bool, tdim: int) -> dict[str, Any]:

@@ -32,11 +32,19 @@ class Field:
     Attributes:
         stored: The basis in which a `fem.Function`'s array holds the field.
         first_component: Where the field starts in the space's flat reference value.
+        is_component: Whether it is one of several components of a vector or tensor.
     """
 
-    def __init__(self, macro: MacroMesh, space: fem.FunctionSpace, element: Any, first: int):
+    def __init__(
+        self,
+        macro: MacroMesh,
+        space: fem.FunctionSpace,
+        element: Any,
+        first: int,
+        is_component: bool,
+    ):
         self.macro, self.space, self.element, self.first_component = macro, space, element, first
-        self.path = tuple(space.component())
+        self.path, self.is_component = tuple(space.component()), is_component
         self.is_smooth = isinstance(element, AlfeldElement)
         self.stored = StockBasis(space, element)
 
@@ -96,14 +104,19 @@ def fields_of(space: fem.FunctionSpace) -> list[Field]:
     """The fields of a space on a split mesh."""
     macro = macro_mesh(space.mesh)
 
-    def walk(part: fem.FunctionSpace, element: Any, first: int) -> Iterator[Field]:
+    def walk(part: fem.FunctionSpace, element: Any, first: int, blocked: bool) -> Iterator[Field]:
         if not element.sub_elements:
-            yield Field(macro, part, element, first)
+            yield Field(macro, part, element, first, blocked)
         for i, sub_element in enumerate(element.sub_elements):
-            yield from walk(part.sub(i) if part.num_sub_spaces else part, sub_element, first)
+            yield from walk(
+                part.sub(i) if part.num_sub_spaces else part,
+                sub_element,
+                first,
+                element.block_size > 1,
+            )
             first += sub_element.reference_value_size
 
-    return list(walk(space, space.ufl_element(), 0))
+    return list(walk(space, space.ufl_element(), 0, False))
 
 
 class Layout:

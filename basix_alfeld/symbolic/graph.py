@@ -229,7 +229,9 @@ class Graph:
             case "reciprocal":
                 return times(minus, f, f)
             case "power" if k == 0:
-                return times(operands[1], call("power", x, add(operands[1], minus)))
+                # A constant's value may make this a factor 0 times a negative power of 0.
+                slope = times(operands[1], call("power", x, add(operands[1], minus)))
+                return call("where", call("eq", operands[1], ZERO), ZERO, slope)
             case "power":
                 return times(f, call("ln", operands[0]))
             case "abs":
