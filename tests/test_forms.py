@@ -124,6 +124,7 @@ SCALAR_FORMS = {
         u * v * dx(degree=2)
         + u.dx(0) * v * dx(metadata={"quadrature_rule": "vertex", "quadrature_degree": 1})
     ),
+    "many points": lambda u, v, x, m: ufl.exp(3 * x[0]) * (u * v + u.dx(0) * v) * dx(degree=20),
     "adjoint": lambda u, v, x, m: ufl.adjoint(x[1] * u.dx(0) * v * dx),
     "lhs": lambda u, v, x, m: ufl.lhs(inner(grad(u - x[0] ** 2), grad(v)) * dx),
     "rhs": lambda u, v, x, m: ufl.rhs(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from itertools import accumulate
 from typing import Any
 
@@ -52,7 +52,7 @@ def interpolate(u: fem.Function, expression: Any) -> None:
     for field, nodes in zip(fields, components, strict=True):
         sampler = _Sampler(lowering, None if source is macro else ancestry)
         if field.is_smooth:
-            dofs = _smooth_dofs(field.smooth, sampler, int(nodes[0]))
+            dofs = field.smooth.average(_cell_dofs(field.smooth, sampler, int(nodes[0])))
         else:
             dofs = _ordinary_dofs(field, sampler, nodes)
         if anywhere(macro.comm, not np.isfinite(dofs).all()):
@@ -130,20 +130,20 @@ class _Sampler:
         return sample
 
 
-def _smooth_dofs(basis: SmoothBasis, sampler: _Sampler, node: int) -> NDArray:
-    macro, reference, total = basis.macro, basis.reference, basis.zeros()
+def _cell_dofs(
+    basis: SmoothBasis, sampler: _Sampler, node: int
+) -> Iterator[tuple[Site, slice, NDArray]]:
+    """A node's DOFs on the owned cells, as `SmoothBasis.average` takes them."""
+    macro, reference = basis.macro, basis.reference
     cells = np.arange(macro.num_owned, dtype=np.int32)
-    with together(macro.comm):
-        for block in reference.blocks:
-            sample = sampler(derivatives(sampler.lowering.graph, node, macro.tdim, block.order))
-            for subcell, points, weights in reference.moment_rules(block):
-                everywhere = Site(Rule.in_subcell(subcell, points), cells)
-                for site in map(everywhere.select, batches(len(cells), len(points))):
-                    frames = macro.frames(site.cells, block.vertices).transpose(1, 2, 0)
-                    moments = weights @ sample(site)[:, 0]
-                    dofs = np.einsum("tgc,gmc->tmc", symmetric_power(frames, block.order), moments)
-                    np.add.at(total, site.take(basis.cell_dofs[block.dofs]).ravel(), dofs.ravel())
-    return basis.summed(total) / basis.valence
+    for block in reference.blocks:
+        sample = sampler(derivatives(sampler.lowering.graph, node, macro.tdim, block.order))
+        for subcell, points, weights in reference.moment_rules(block):
+            everywhere = Site(Rule.in_subcell(subcell, points), cells)
+            for site in map(everywhere.select, batches(len(cells), len(points))):
+                frames = macro.frames(site.cells, block.vertices).transpose(1, 2, 0)
+                along, moments = symmetric_power(frames, block.order), weights @ sample(site)[:, 0]
+                yield site, block.dofs, np.einsum("tgc,gmc->tmc", along, moments)
 
 
 def _ordinary_dofs(field: Field, sampler: _Sampler, nodes: NDArray) -> NDArray:

@@ -12,14 +12,17 @@ from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from math import comb
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..reference.polynomials import position
+from ..reference.polynomials import lagrange_element, position
 from ..space import kernel
 from ..space.basis import Basis
+from ..space.layout import Field
+from ..space.points import Rule, Site
 from ..symbolic.analysis import Terms, separate
 from ..symbolic.graph import ONE
 from ..symbolic.lowering import Lowering
@@ -78,6 +81,7 @@ class MatrixIntegrand:
             self.blocks[test[:2], trial[:2]].append(Group(test, trial, grouped, same))
         self.program = Program(lowering, (n for node in terms.values() for n in parts[node]))
         self._integrals: dict[Any, NDArray] = {}
+        self._condensations: dict[tuple[Rule, int], tuple[Rule, NDArray]] = {}
 
     def blocks_on(self, region: Region) -> list[Block]:
         return [Block((i, j), (region.sites[a], region.sites[b])) for (i, a), (j, b) in self.blocks]
@@ -87,13 +91,16 @@ class MatrixIntegrand:
         largest = max(np.prod([b.dim for b in self._bases(gs[0])]) for gs in self.blocks.values())
         varies = not all(group.is_constant for groups in self.blocks.values() for group in groups)
         points = np.prod(region.sites[0].rule.shape) * varies
-        for part, batch in region.batches(int(max(largest // 8, points, 1))):
+        for part, batch in region.batches(int(max(largest // 8, points // 2, 1))):
             values = self.program(batch.sites, known)
             for index, groups in enumerate(self.blocks.values()):
                 yield index, part, self._cell_matrices(groups, batch, values)
 
-    def _bases(self, group: Group) -> tuple[Basis, Basis]:
-        return self.fields[0][group.test.field].basis, self.fields[1][group.trial.field].basis
+    def _fields(self, group: Group) -> tuple[Field, Field]:
+        return self.fields[0][group.test.field], self.fields[1][group.trial.field]
+
+    def _bases(self, group: Group) -> list[Basis]:
+        return [field.basis for field in self._fields(group)]
 
     def _tables(self, group: Group, region: Region) -> list[NDArray]:
         """The test and trial tables, each of shape (subcell, derivative, point, function)."""
@@ -148,10 +155,46 @@ class MatrixIntegrand:
     def _add_by_quadrature(
         self, group: Group, batch: Region, values: dict[int, Any], matrices: NDArray
     ) -> None:
-        test, trial = self._tables(group, batch)
         shape = *batch.sites[0].rule.shape, len(batch.volumes)
         geometry = np.array([self._geometry(group, v, batch, values) for v in group.terms])
         factors = np.array([np.broadcast_to(values[v], shape) for v in group.terms], dtype=float)
+        degree = sum(
+            b.degree - s.order for b, s in zip(self._bases(group), group.slots, strict=True)
+        )
+        if condensed := self._condensed(batch.sites[0].rule, batch.weights, max(degree, 1), group):
+            rule, transfer = condensed
+            factors = np.ascontiguousarray(
+                np.moveaxis(np.tensordot(transfer, factors, (1, 2)), 0, 2)
+            )
+            batch = Region(
+                (Site(rule, batch.sites[0].cells),), np.ones(len(transfer)), batch.volumes
+            )
+        test, trial = self._tables(group, batch)
         kernel.add_quadrature(
             test, trial, batch.weights, geometry, factors, matrices, group.is_symmetric
         )
+
+    def _condensed(
+        self, rule: Rule, weights: NDArray, degree: int, group: Group
+    ) -> tuple[Rule, NDArray] | None:
+        """Far fewer points, and the matrix that moves a weighted coefficient onto them.
+
+        A product of basis functions is a polynomial of this degree, and so equals its interpolant
+        at Lagrange nodes. The quadrature sum is then the same sum over the nodes.
+        """
+        tdim = self.macro.tdim
+        is_polynomial = all(field.is_smooth for field in self._fields(group))
+        if (
+            not is_polynomial
+            or len(rule.entity or range(tdim + 1)) <= tdim
+            or len(weights) < 2 * comb(degree + tdim, tdim)
+        ):
+            return None
+        if (rule, degree) not in self._condensations:
+            lagrange = lagrange_element(tdim, degree)
+            transfer = np.asarray(lagrange.tabulate(0, rule.points))[0, ..., 0].T * weights
+            self._condensations[rule, degree] = (
+                Rule(rule.subcells, np.array(lagrange.points)),
+                transfer,
+            )
+        return self._condensations[rule, degree]

@@ -56,17 +56,8 @@ class Surface:
         root, tdim, comm = self._root.macro, macro.tdim, macro.comm
         root_marked = coarsened(marked, self._root)
         cells, facets = np.nonzero(root.boundary | root_marked)
-        x, normals = root.facet_vertices(cells, facets), root.outward_normals(cells, facets)
-        lengths = np.linalg.norm(x[:, :, None] - x[:, None], axis=3) + np.eye(tdim)
-        size = lengths.max(axis=(1, 2), where=~np.eye(tdim, dtype=bool), initial=0)
-        gradients = np.linalg.norm(root.barycentric_gradients(cells), axis=1)
-        area = (
-            tdim * root.volumes[cells] * gradients[facet_opposites(tdim)[facets], range(len(cells))]
-        )
-        tilt = np.minimum(_MAX_TILT, _coordinate_error(root, x) * size ** max(tdim - 2, 0) / area)
-
-        # These weights give the exact normal of a circle or a sphere.
-        weights = area[:, None] / lengths.prod(axis=2) ** 2
+        normals = root.outward_normals(cells, facets)
+        size, tilt, weights = _facet_shapes(root, cells, facets)
         corners = _corners(root, cells, facets, normals, weights)
         kink = corners.kink.max(axis=1, initial=0)
         # A finely divided curve turns by less than rounding could, but it turns steadily.
@@ -86,6 +77,7 @@ class Surface:
         )
         tilt = np.where(bent & corners.sharp.any(axis=1), np.maximum(tilt, kink / 4), tilt)
 
+        # Pass all this down to the facets of the refined mesh.
         index = np.full((root.num_owned, tdim + 2), -1)  # the last column is for no facet
         index[cells, facets] = np.arange(len(cells))
         within = spanned_entities(tdim, tdim - 1, self._root.corners)
@@ -105,6 +97,20 @@ class Surface:
     def on_curve(self, cells: NDArray, entity: tuple[int, ...]) -> NDArray:
         """Whether a local entity of a curved facet lies on the curve itself, not on a chord."""
         return self._root.corners[cells][:, list(entity)].mean(axis=1).max(axis=1) == 1
+
+
+def _facet_shapes(macro: MacroMesh, cells: NDArray, facets: NDArray) -> tuple[NDArray, ...]:
+    """Facets' diameters, their tilts, and their normals' weights (facet, vertex). Collective.
+
+    The weights give the exact normal of a circle or a sphere.
+    """
+    tdim, x = macro.tdim, macro.facet_vertices(cells, facets)
+    lengths = np.linalg.norm(x[:, :, None] - x[:, None], axis=3)
+    size = lengths.max(axis=(1, 2))
+    gradients = np.linalg.norm(macro.barycentric_gradients(cells), axis=1)
+    area = tdim * macro.volumes[cells] * gradients[facet_opposites(tdim)[facets], range(len(cells))]
+    tilt = np.minimum(_MAX_TILT, _coordinate_error(macro, x) * size ** max(tdim - 2, 0) / area)
+    return size, tilt, area[:, None] / (lengths + np.eye(tdim)).prod(axis=2) ** 2
 
 
 def _coordinate_error(macro: MacroMesh, x: NDArray) -> float:

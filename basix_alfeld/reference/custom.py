@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from ..files import replacing
 from .parameters import CELL_NAMES
-from .polynomials import barycentric, derivative_rows, symmetric_power
+from .polynomials import barycentric, derivative_rows, lagrange_element, symmetric_power
 
 if TYPE_CHECKING:
     from .element import ReferenceElement
@@ -69,9 +69,7 @@ def _custom_data(element: ReferenceElement) -> dict[str, Any]:
         for j, corners in enumerate(element.subcells)
     ]
 
-    lagrange = basix.create_element(
-        basix.ElementFamily.P, cell, degree, basix.LagrangeVariant.gll_warped
-    )
+    lagrange = lagrange_element(tdim, degree)
 
     def piecewise_lagrange(n: int, points: NDArray, subcell: int) -> NDArray:
         corners = element.subcells[subcell]

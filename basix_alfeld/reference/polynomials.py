@@ -6,9 +6,12 @@ from functools import cache
 from itertools import combinations
 from math import comb, factorial, prod
 
+import basix
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import roots_jacobi
+
+from .parameters import CELL_NAMES
 
 
 @cache
@@ -115,3 +118,12 @@ def mean_rule(tdim: int, degree: int) -> tuple[NDArray, NDArray]:
 def derivative_rows(tdim: int, order: int) -> slice:
     """Where a Basix table has the derivatives of one order."""
     return slice(comb(order + tdim - 1, tdim), comb(order + tdim, tdim))
+
+
+@cache
+def lagrange_element(tdim: int, degree: int) -> basix.finite_element.FiniteElement:
+    """Lagrange on well-conditioned nodes. Smooth functions are stored in it."""
+    cell = basix.CellType[CELL_NAMES[tdim]]
+    return basix.create_element(
+        basix.ElementFamily.P, cell, degree, basix.LagrangeVariant.gll_warped
+    )

@@ -12,6 +12,7 @@ from ufl.algorithms import extract_arguments
 
 from .element import ReferenceElement, create_element
 from .parameters import CELL_NAMES
+from .polynomials import lagrange_element
 
 
 def element(
@@ -75,14 +76,9 @@ class AlfeldElement(basix.ufl._BasixElement):
     """Lagrange on the split mesh, which stores smooth functions, and the macro element."""
 
     def __init__(self, reference: ReferenceElement):
-        cell = basix.CellType[CELL_NAMES[reference.tdim]]
-        super().__init__(
-            basix.create_element(
-                basix.ElementFamily.P, cell, reference.degree, basix.LagrangeVariant.gll_warped
-            )
-        )
+        super().__init__(lagrange_element(reference.tdim, reference.degree))
         self.reference = reference
-        self._repr = f"Alfeld element ({cell.name}, {reference.parameters})"
+        self._repr = f"Alfeld element ({self.cell_type.name}, {reference.parameters})"
         self._pullback = _GuardPullback()
 
     def __eq__(self, other: object) -> bool:

@@ -6,10 +6,10 @@ Both give tables of derivatives along the reference macro cell's axes, so one as
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
 
-import basix
 import numpy as np
 from dolfinx import fem, la
 from dolfinx.common import IndexMap
@@ -17,9 +17,10 @@ from numpy.typing import NDArray
 
 from ..mesh.macro import MacroMesh
 from ..mesh.parallel import joined_numbering, local_size, together
+from ..reference.dofs import Block
 from ..reference.element import ReferenceElement
 from ..reference.mapping import Recipe, cell_factors
-from ..reference.polynomials import derivative_rows, symmetric_power
+from ..reference.polynomials import derivative_rows, lagrange_element, symmetric_power
 from . import kernel
 from .kernel import CellMap
 from .points import Rule, Site, batches
@@ -166,6 +167,17 @@ class SmoothBasis(Basis):
         dofs = self.cell_dofs[:, : self.macro.num_owned].ravel()
         return self.summed(np.bincount(dofs, minlength=local_size(self.index_map)))
 
+    def average(self, parts: Iterable[tuple[Site, slice, NDArray]]) -> NDArray:
+        """The owned DOFs, from each owned cell's own values of them. Collective.
+
+        Each part has a site, a range of the element's DOFs, and their values (DOF, ..., cell).
+        """
+        total = self.zeros()
+        with together(self.macro.comm):
+            for site, dofs, values in parts:
+                np.add.at(total, site.take(self.cell_dofs[dofs]).ravel(), values.ravel())
+        return self.summed(total) / self.valence
+
     @cached_property
     def scales(self) -> NDArray:
         """For each owned DOF, the value that changes the function by about 1.
@@ -185,7 +197,7 @@ class SmoothBasis(Basis):
                     scales[self.block_dofs(block, slice(None))] = scale[:, None]
         return scales[: self.index_map.size_local]
 
-    def block_dofs(self, block: Any, entities: NDArray | slice) -> NDArray:
+    def block_dofs(self, block: Block, entities: NDArray | slice) -> NDArray:
         """The local DOFs (entity, DOF) that a block has on entities of its dimension."""
         t, index = block.entity
         first = block.start - self.reference.entity_dofs[t][index][0]
@@ -194,10 +206,7 @@ class SmoothBasis(Basis):
     @cached_property
     def nodal_rule(self) -> Rule:
         """The nodes of the Lagrange element that stores functions."""
-        variant = basix.LagrangeVariant.gll_warped
-        lagrange = basix.create_element(
-            basix.ElementFamily.P, self.macro.cell_type, self.degree, variant
-        )
+        lagrange = lagrange_element(self.macro.tdim, self.degree)
         return Rule(tuple(range(self.macro.tdim + 1)), np.array(lagrange.points))
 
     @cached_property

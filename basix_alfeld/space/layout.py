@@ -88,12 +88,13 @@ class Field:
         if not self.is_smooth:
             return array[self.positions[: self.basis.index_map.size_local]]
         basis = self.smooth
-        total = basis.zeros()
-        for site in self._nodal_sites(self.macro.num_owned):
+
+        def fit(site: Site) -> NDArray:
             values = self.stored.coefficients(site, array).reshape(-1, len(site.cells))
-            dofs = basis.from_reference.apply(site.cells, basis.nodal_fit @ values)
-            np.add.at(total, site.take(basis.cell_dofs).ravel(), dofs.ravel())
-        return basis.summed(total) / basis.valence
+            return basis.from_reference.apply(site.cells, basis.nodal_fit @ values)
+
+        sites = self._nodal_sites(self.macro.num_owned)
+        return basis.average((site, slice(None), fit(site)) for site in sites)
 
     def _nodal_sites(self, count: int) -> Iterator[Site]:
         site = Site(self.smooth.nodal_rule, np.arange(count, dtype=np.int32))
