@@ -20,6 +20,14 @@ CASES = {
     "C^2 triangle": (2, (2, 3), 3, 32, "alfeld-c2"),
     "C^1 tetrahedron": (3, (1, 1, 2), 2, 6, "walkington"),
 }
+# The peer's script does not time its mesh.
+FIREDRAKE_MESHING = """
+import json, time, firedrake
+firedrake.UnitSquareMesh(2, 2).coordinates.cell_node_map()
+start = time.process_time()
+firedrake.UnitSquareMesh(128, 128).coordinates.cell_node_map()
+print(json.dumps({"seconds": time.process_time() - start}))
+"""
 
 
 def assemble(name: str) -> dict[str, float]:
@@ -60,11 +68,13 @@ def lagrange_refill(msh, degree: int) -> float:
 
 
 def solve() -> dict[str, float]:
-    def job(n):
-        return clamped_solve(ba.alfeld_split(distorted_mesh(2, n)), ba.element(2, 1), 2, degree=8)
+    def job(parent):
+        return clamped_solve(ba.alfeld_split(parent), ba.element(2, 1), 2, degree=8)
 
-    job(2)  # the peer's figure leaves out compiling too
-    return {"seconds": timed(lambda: job(128))[1], "peak_mb": peak_mb()}
+    job(distorted_mesh(2, 2))  # the peer's figure leaves out compiling too
+    parent, meshing = timed(lambda: distorted_mesh(2, 128))
+    seconds = timed(lambda: job(parent))[1]
+    return {"from_mesh": seconds, "in_all": meshing + seconds, "peak_mb": peak_mb()}
 
 
 def report() -> None:
@@ -76,8 +86,11 @@ def report() -> None:
     parser.add_argument("--repeats", type=int, default=3)
     args = parser.parse_args()
 
+    environment, script = args.firedrake or (None, None)
+    in_firedrake = "bash", "-c", 'source "$0" && python "$@"', environment
+
     def firedrake(*arguments):
-        return run(["bash", "-c", 'source "$0" && python "$@"', *args.firedrake, *arguments])
+        return run([*in_firedrake, script, *arguments])
 
     own, peer = [], []
     for name, (_, _, _, n, element) in CASES.items():
@@ -113,16 +126,20 @@ def report() -> None:
             [["HCT", t["again"] / own[0][3], (t["space"] + t["fresh"]) / own[0][4]]],
         )
 
-    solves = {"basix_alfeld, with mesh and split": [], "Firedrake, without mesh": []}
+    solves = {"basix_alfeld": [], "Firedrake": []}
     for _ in range(args.repeats):
         ours, theirs = solves.values()
         ours.append(fresh(solve))
         if args.firedrake:
             t = firedrake("hct", 128, "--solve")
             seconds = t["space"] + t["cell_sizes_in_fresh"] + t["system_assembly"] + t["solve"]
-            theirs.append({"seconds": seconds, "peak_mb": t["peak_rss_mb"]})
+            in_all = seconds + run([*in_firedrake, "-c", FIREDRAKE_MESHING])["seconds"]
+            theirs.append({"from_mesh": seconds, "in_all": in_all, "peak_mb": t["peak_rss_mb"]})
     rows = [[name, *least(runs).values()] for name, runs in solves.items() if runs]
-    table(["Clamped solve, C^1 cubic, n = 128", "Seconds", "Peak MB"], rows)
+    table(
+        ["Clamped solve, C^1 cubic, n = 128", "From the mesh (s)", "From no mesh (s)", "Peak MB"],
+        rows,
+    )
 
 
 if __name__ == "__main__":

@@ -91,7 +91,7 @@ class MatrixIntegrand:
         largest = max(np.prod([b.dim for b in self._bases(gs[0])]) for gs in self.blocks.values())
         varies = not all(group.is_constant for groups in self.blocks.values() for group in groups)
         points = np.prod(region.sites[0].rule.shape) * varies
-        for part, batch in region.batches(int(max(largest // 8, points // 2, 1))):
+        for part, batch in region.batches(int(max(largest // 16, points // 2, 1))):
             values = self.program(batch.sites, known)
             for index, groups in enumerate(self.blocks.values()):
                 yield index, part, self._cell_matrices(groups, batch, values)

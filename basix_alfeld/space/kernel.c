@@ -132,6 +132,10 @@ int add_matrices(const Side *rows, const Side *columns, int count, const double 
   for (int first = 0; first < count; first += LANES) {
     int used = count - first < LANES ? count - first : LANES;
     load(block, matrices + first, n * m, count, used);
+    /* The values are far out of cache. Ask for them while the maps are applied. */
+    size_t per_cell = (size_t)rows->num_nodes * columns->num_nodes;
+    for (size_t p = first * per_cell; p < (first + used) * per_cell; p++)
+      __builtin_prefetch(values + places[2 * (size_t)pairs[p]], 1);
     map_side(rows, first, used, block + n * m, block, m, m, 1);
     map_side(columns, first, used, block + n * m, block, n, 1, m);
     const double *from = (const double *)block;
