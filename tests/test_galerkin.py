@@ -45,6 +45,7 @@ def test_reference_table(row):
         assert errors.l2 == pytest.approx(float(row["error_L2"]), rel=0.01)
 
 
+@pytest.mark.filterwarnings("error:Round-off")
 @pytest.mark.parametrize(
     ("smoothness", "n", "bound"), [(2, 64, 1e-11), (3, 32, 1e-9), (4, 8, 1e-9)]
 )

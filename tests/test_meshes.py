@@ -59,11 +59,9 @@ def test_split_and_tags(tdim, ghosts):
         (tdim + 1) * cells.size_local,
         (tdim + 1) * cells.num_ghosts,
     )
-    assert (
-        stock_integral(1 * ufl.ds(msh))
-        == pytest.approx(2 * tdim)
-        == ba.assemble_scalar(1 * ufl.ds(fine))
-    )
+    # DOLFINx counts the ends of each rank's intervals as boundary if there are no ghost cells.
+    assert stock_integral(1 * ufl.ds(msh)) == pytest.approx(stock_integral(1 * ufl.ds(parent)))
+    assert [ba.assemble_scalar(1 * ufl.ds(m)) for m in (msh, fine)] == pytest.approx([2 * tdim] * 2)
     for dim in range(tdim + 1):
         tags = tag_by_position(parent, dim)
         on_split = ba.transfer_meshtags(msh, tags)

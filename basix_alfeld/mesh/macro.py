@@ -61,7 +61,10 @@ class MacroMesh:
     spaces: dict[Any, Any] = field(default_factory=dict)  # a cache for the next layer
 
     def __post_init__(self) -> None:
-        self.comm: MPI.Comm = self.split.comm
+        # Each mesh has its own copy of the communicator, but PETSc frees discarded objects only
+        # when asked on theirs. So meshes that span all ranks share one.
+        is_world = self.split.comm.Compare(MPI.COMM_WORLD) in (MPI.IDENT, MPI.CONGRUENT)
+        self.comm: MPI.Comm = MPI.COMM_WORLD if is_world else self.split.comm
         self.tdim: int = self.split.topology.dim
         self.boundary = self.exterior  # less the periodic sides
         self.num_owned, self.num_cells = len(self.exterior), self.vertices.shape[-1]

@@ -52,10 +52,13 @@ class Corrector(NamedTuple):
             if accelerate:
                 step = self._krylov(step)
             y = y + step
-            if steps.settles(step, y) or (accelerated and not steps.size < last / 2):
+            settled = steps.settles(step, y)
+            if accelerate:  # the rate of one cycle says little of the next, so go on to the floor
+                settled = steps.size < NEAR_FLOOR or (accelerated and not steps.size < last / 2)
+            if settled:
                 break
             accelerated = accelerate
-        return y, steps.size if accelerated else steps.error
+        return y, steps.size if accelerate else steps.error
 
     def _krylov(self, step: NDArray) -> NDArray:
         """One cycle of left-preconditioned GMRES."""
