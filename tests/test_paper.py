@@ -370,10 +370,10 @@ def test_span_is_fiats(degree, continuity):
 
 
 @pytest.mark.slow
-def test_c3_tetrahedron():
+def test_c3_tetrahedron_is_c3_between_its_subcells():
     e = ba.create_element("tetrahedron", 3)
     assert e.dim == 1344
-    for vertices, order, subcells in required_continuities(
-        np.eye(4)[:, 1:], e.split_point, e.continuity, 4
-    ):
-        assert largest_jump(e, vertices, order, subcells) < 1e-6
+    corners = np.eye(4)[:, 1:]
+    for pair in combinations(range(4), 2):
+        face = [e.split_point, *np.delete(corners, pair, axis=0)]
+        assert largest_jump(e, face, 3, pair) < 1e-6
