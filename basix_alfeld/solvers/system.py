@@ -66,20 +66,14 @@ class ReducedMatrix:
 
     def is_symmetric(self) -> bool:
         """Whether the matrix is symmetric to round-off, in the rows of each part of the space."""
-        x, norms = (
-            random_vector(self.constraints.comm, len(self.constraints.free)),
-            self.constraints.norms,
-        )
+        x = random_vector(self.constraints.comm, len(self.constraints.free))
         product = multiply(self.matrix, x)
-        return bool(
-            (
-                norms(product - multiply(self.matrix, x, transpose=True)) <= 1e-11 * norms(product)
-            ).all()
-        )
+        asymmetry = self.constraints.norms(product - multiply(self.matrix, x, transpose=True))
+        return bool((asymmetry <= 1e-11 * self.constraints.norms(product)).all())
 
-    def action(self, y: NDArray, unknown: Unknown | None = None) -> NDArray:
+    def action(self, y: NDArray) -> NDArray:
         """The product with the matrix, without its round-off."""
-        return self.constraints.restrict(self.form.vector(unknown, self.constraints.expand(y)))
+        return self.constraints.restrict(self.form.vector(trial=self.constraints.expand(y)))
 
 
 class LinearSolver:
