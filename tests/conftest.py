@@ -1,4 +1,8 @@
+import atexit
 import os
+import shutil
+import sys
+import tempfile
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -6,7 +10,16 @@ from hypothesis import HealthCheck, settings
 # The matrices here are small, and the tests start MPI jobs on the same cores.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
+# A cache of the tests' own, so that every run builds its elements. Their programs share it.
+if "BASIX_ALFELD_TEST_CACHE" not in os.environ:
+    cache = tempfile.mkdtemp(prefix="basix-alfeld-tests-")
+    os.environ["BASIX_ALFELD_TEST_CACHE"] = os.environ["XDG_CACHE_HOME"] = cache
+    atexit.register(shutil.rmtree, cache, ignore_errors=True)
+
 import mpi4py.MPI  # noqa: F401  (the wheel of DOLFINx finds MPI only after this)
+
+# As alfeld_split does. Hypothesis would warn if that happened inside a test.
+sys.setrecursionlimit(20_000)
 
 settings.register_profile(
     "seeded",

@@ -1,5 +1,9 @@
 """Meshes and forms for the tests. Every test that uses them runs on any number of ranks."""
 
+import re
+import warnings
+from contextlib import contextmanager
+
 import basix.ufl
 import numpy as np
 import ufl
@@ -71,6 +75,35 @@ def plate(V, bcs, load=1.0, nu=0.0, **options):
 
 def clamped(V, m=2):
     return [ba.dirichletbc(V, orders=range(m))]
+
+
+def hardening_plate(V, load=1e4, **options):
+    w, v = fem.Function(V), ufl.TestFunction(V)
+    F = (bending(w, v) + (1e3 * w**3 - load) * v) * ufl.dx
+    return ba.NonlinearProblem(F, w, bcs=clamped(V), **options)
+
+
+def mixed(msh, *elements):
+    return fem.functionspace(msh, basix.ufl.mixed_element(list(elements)))
+
+
+def dense(form):
+    """The assembled matrix, on every rank."""
+    rows = ba.assemble_matrix(form).convert("dense")
+    return np.concatenate(comm.allgather(rows.getDenseArray().copy()))
+
+
+@contextmanager
+def warns(text):
+    """Expect just one rank to warn of this. With None, expect no warning at all."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        yield
+    messages = [str(w.message) for w in caught]
+    if text is None:
+        assert comm.allreduce(messages) == []
+    else:
+        assert comm.allreduce(int(any(re.search(text, m) for m in messages))) == 1, messages
 
 
 def at(u, *point):

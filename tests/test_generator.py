@@ -2,6 +2,7 @@
 
 import io
 import re
+import shutil
 import zipfile
 from concurrent.futures import ThreadPoolExecutor
 
@@ -191,3 +192,12 @@ def test_progress_shows_on_a_terminal_only(terminal, monkeypatch, capsys):
     with progress.progress("Building", 2) as step:
         step()
     assert ("Building: step 1 of 2" in capsys.readouterr().err) == terminal
+
+
+def test_the_cache_is_keyed_by_the_code(tmp_path):
+    shutil.copytree(ROOT / "basix_alfeld", tmp_path / "basix_alfeld")
+    code = "import basix_alfeld as ba; print(ba.create_element(2, 1).dim)"
+    assert "12" in python("-c", code, cwd=tmp_path, XDG_CACHE_HOME=tmp_path)
+    source = tmp_path / "basix_alfeld/reference/construction.py"
+    source.write_text(source.read_text() + "build = None\n")
+    assert "TypeError" in python("-c", code, cwd=tmp_path, status=1, XDG_CACHE_HOME=tmp_path)

@@ -2,7 +2,6 @@
 
 import gc
 import resource
-import warnings
 
 import basix.ufl
 import numpy as np
@@ -14,19 +13,18 @@ from problems import (
     ba,
     bending,
     clamped,
-    comm,
     cube,
     disc,
     energy,
     fem,
+    hardening_plate,
     norm,
     plane,
     plate,
     space,
+    warns,
 )
 from ufl import div, dx, grad, inner
-
-from basix_alfeld.cli.manufactured import solve, unit_mesh
 
 pytestmark = pytest.mark.parallel
 
@@ -105,10 +103,14 @@ def test_singular_problems_raise(support, load, multigrid):
 
 
 def test_round_off_is_reported():
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        solve(unit_mesh(comm, 2, 18), ba.element("triangle", 4), 5, frequency=20)
-    assert comm.allreduce(sum("Round-off limits" in str(w.message) for w in caught)) == 1
+    """A strain of 3e-10 is added to 1, which leaves it six digits."""
+    V = space(cube(1, 8))
+    w, v, x = fem.Function(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)[0]
+    F = (((1 + w.dx(0)) ** 2 - 1) / 2 - 3e-10 * ufl.exp(x)) * v.dx(0) * dx
+    root = ba.dirichletbc(V, orders=(0,), facets=plane(V.mesh, 0, 0))
+    with warns("Round-off limits"):
+        ba.NonlinearProblem(F, w, bcs=[root]).solve()
+    assert at(w, 1) / 3e-10 == pytest.approx(np.e - 1, rel=1e-5)
 
 
 def test_time_stepping_keeps_its_factorisation_and_its_memory():
@@ -149,13 +151,6 @@ def test_problems_are_freed():
 
     memory = pages_after(40)
     assert (pages_after(40) - memory) * resource.getpagesize() < 20e6
-
-
-def hardening_plate(V, load=1e4, **options):
-    w, v = fem.Function(V), ufl.TestFunction(V)
-    return ba.NonlinearProblem(
-        (bending(w, v) + (1e3 * w**3 - load) * v) * dx, w, bcs=clamped(V), **options
-    )
 
 
 def test_newton_from_a_stock_guess_and_from_the_solution():

@@ -13,7 +13,7 @@ _KINDS = "a functional", "a linear form", "a bilinear form"
 
 
 def checked_form(a: ufl.Form | Form, rank: int, name: str, options: Any = None) -> Form:
-    """`form(a)`, if it has this many arguments and its mesh has not moved. Collective."""
+    """`form(a)`, if it has this many arguments. Collective."""
     compiled = form(a, form_compiler_options=options)
     if compiled.rank != rank:
         raise ValueError(
@@ -24,9 +24,16 @@ def checked_form(a: ufl.Form | Form, rank: int, name: str, options: Any = None) 
     return compiled
 
 
+def _ready(a: ufl.Form | Form, rank: int, caller: str) -> Form:
+    compiled = checked_form(a, rank, f"The form of {caller}")
+    compiled.check_data()
+    PETSc.garbage_cleanup(compiled.macro.comm)  # in parallel, PETSc frees objects only when asked
+    return compiled
+
+
 def assemble_scalar(M: ufl.Form | Form) -> float:
     """The value of a functional, summed over the ranks. Collective."""
-    return checked_form(M, 0, "The form of assemble_scalar").scalar()
+    return _ready(M, 0, "assemble_scalar").scalar()
 
 
 def assemble_vector(
@@ -36,7 +43,7 @@ def assemble_vector(
 
     `assemble_vector(b, L)` replaces the values of `b`.
     """
-    compiled = checked_form(L if refill is None else refill, 1, "The form of assemble_vector")
+    compiled = _ready(L if refill is None else refill, 1, "assemble_vector")
     (layout,) = compiled.layouts
     b: PETSc.Vec = layout.create_vector() if refill is None else L
     _check_size((b.getSize(),), compiled)
@@ -51,7 +58,7 @@ def assemble_matrix(
 
     `assemble_matrix(A, a)` replaces the values of `A`. That is fastest if `A` came from this form.
     """
-    compiled = checked_form(a if refill is None else refill, 2, "The form of assemble_matrix")
+    compiled = _ready(a if refill is None else refill, 2, "assemble_matrix")
     A: PETSc.Mat = None if refill is None else a
     if A is not None:
         _check_size(A.getSize(), compiled)

@@ -12,14 +12,15 @@ from numpy.typing import ArrayLike, NDArray
 from ufl.algorithms.analysis import extract_constants
 from ufl.corealg.traversal import traverse_unique_terminals
 
+from ..mesh.failures import together
 from ..mesh.locate import locate
 from ..mesh.macro import MacroMesh, macro_mesh
-from ..mesh.parallel import together
 from ..space.layout import Layout
 from ..space.points import scattered_sites
 from ..symbolic.lowering import Lowering
 from ..symbolic.program import Program
 from .regions import Region
+from .smoothness import higher_jets, warn_of_kinks
 from .vectors import VectorIntegrand
 
 
@@ -43,6 +44,7 @@ def evaluate(expression: Any, points: ArrayLike) -> NDArray:
     macro.check_unmoved()
     lowering = Lowering(macro)
     nodes = lowering.lower(expression)
+    warn_of_kinks(lowering, higher_jets(lowering, nodes.flat))
     located = locate(macro, points)
     values = np.zeros((located.total, *nodes.shape))
     with together(macro.comm):
@@ -106,7 +108,7 @@ class PointLoads:
             mine = located.indices == i
             for _, site in scattered_sites(located.cells[mine], located.barycentric[mine]):
                 self._parts.append((integrand, Region((site,), np.ones(1), np.ones(1))))
-        self.functions = [source.terminal for source in lowering.sources[1:]]
+        self.functions = lowering.functions
 
     def vector(self) -> NDArray:
         """The owned entries."""

@@ -12,18 +12,19 @@ import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
 
+from ..mesh.failures import together, warn_once
 from ..mesh.internals import form_cache
 from ..mesh.macro import macro_mesh
-from ..mesh.parallel import together, warn_once
 from ..space.layout import Layout, LocalVector
 from ..space.numbering import Numbering
-from ..symbolic.analysis import estimate_degree, factorise
-from ..symbolic.graph import Jet
+from ..symbolic.analysis import factorise
 from ..symbolic.lowering import Lowering
-from ..symbolic.program import MISPLACED_RESTRICTION, Known, Program
+from ..symbolic.program import Known, Program
+from .integrals import Integral
 from .matrices import MatrixIntegrand
-from .regions import Region, entity_dimension, integration_entities, quadrature, regions
+from .regions import Region
 from .scatter import Contribution, Scatter
+from .smoothness import warn_of_kinks, warn_of_thin_cells
 from .vectors import VectorIntegrand, integrate
 
 # A function, and the DOFs to use in place of its array.
@@ -42,6 +43,8 @@ def form(a: ufl.Form | Form, *, form_compiler_options: Mapping[str, Any] | None 
         return a
     if isinstance(a, fem.Form):
         raise TypeError("This form came from dolfinx.fem.form. Pass the UFL form itself.")
+    if isinstance(a, ufl.ZeroBaseForm) and a.arguments():
+        return Form(a, {})
     if not isinstance(a, ufl.Form):
         raise TypeError(
             f"Expected one UFL form, not a {type(a).__name__}. For several fields use "
@@ -55,66 +58,6 @@ def form(a: ufl.Form | Form, *, form_compiler_options: Mapping[str, Any] | None 
     return form_cache(a)[__name__]
 
 
-class _Integral:
-    """The integrals of a form that have one measure."""
-
-    def __init__(self, lowering: Lowering, integrals: list[Any], options: Mapping[str, Any]):
-        self.lowering, graph = lowering, lowering.graph
-        self.root = graph.add(*(int(lowering.lower(i.integrand())) for i in integrals))
-        self.entities = integration_entities(lowering.macro, integrals[0])
-        leaves = [graph.nodes[i].data for i in graph.reachable([self.root]) if graph.varies[i]]
-        leaves = [leaf for leaf in leaves if leaf is not None]
-        self._check_restrictions(leaves)
-        self.kind = integrals[0].integral_type()
-        self.jets = [leaf for leaf in leaves if isinstance(leaf, Jet)]
-
-        metadata = {**options, **integrals[0].metadata()}
-        elements = [self._field(jet).element for jet in self.jets]
-        degree, is_polynomial = estimate_degree(graph, self.root)
-        if not is_polynomial:  # the estimate for nested functions grows without bound
-            degree = min(
-                degree, 24 + 2 * max((e.embedded_superdegree for e in elements), default=0)
-            )
-        if metadata.get("quadrature_degree", -1) >= 0:
-            degree = metadata["quadrature_degree"]
-        dim = entity_dimension(self.kind, lowering.macro.tdim)
-        own_rules = [
-            e.custom_quadrature()
-            for e in elements
-            if e.is_quadrature and dim == e.cell.topological_dimension
-        ]
-        self._quadrature = own_rules[0] if own_rules else quadrature(dim, degree, metadata)
-        self._regions: dict[bool, list[Region]] = {}
-
-    def regions(self, whole_cells: bool = True) -> list[Region]:
-        if whole_cells not in self._regions:
-            macro = self.lowering.macro
-            points, weights = self._quadrature
-            self._regions[whole_cells] = regions(macro, self.entities, points, weights, whole_cells)
-        return self._regions[whole_cells]
-
-    def _field(self, jet: Jet) -> Any:
-        return self.lowering.sources[jet.source].fields[jet.field]
-
-    def _check_restrictions(self, leaves: list[Any]) -> None:
-        if self.entities.shape[1] == 1:
-            if any(leaf.side is not None for leaf in leaves):
-                raise ValueError(MISPLACED_RESTRICTION)
-        elif not all(leaf.side is not None or self._is_continuous(leaf) for leaf in leaves):
-            raise ValueError(
-                "A dS integral has a quantity that differs between the two sides of a facet. "
-                "Restrict it, as in u('+'), avg(u) or jump(u)."
-            )
-
-    def _is_continuous(self, leaf: Any) -> bool:
-        if not isinstance(leaf, Jet):
-            return leaf.name == "SpatialCoordinate"
-        field = self._field(leaf)
-        if field.is_smooth:
-            return sum(leaf.derivative) <= field.element.reference.smoothness
-        return field.element.is_real or (field.element in ufl.H1 and not any(leaf.derivative))
-
-
 class Form:
     """Make one with `form`. Every method is collective.
 
@@ -124,20 +67,23 @@ class Form:
         function_spaces: Those of the test and trial functions.
     """
 
-    def __init__(self, a: ufl.Form, options: Mapping[str, Any]):
-        if a.empty():
+    def __init__(self, a: ufl.Form | ufl.ZeroBaseForm, options: Mapping[str, Any]):
+        integrals = a.integrals() if isinstance(a, ufl.Form) else ()
+        arguments = sorted(a.arguments(), key=lambda v: v.number())
+        if not integrals and not arguments:
             raise ValueError(
                 "The form is empty. For a zero load, use a fem.Constant with the value 0."
             )
-        arguments = a.arguments()
         if len(arguments) > 2 or any(v.part() is not None for v in arguments):
             raise NotImplementedError(
                 "Forms on a ufl.MixedFunctionSpace, or with more than two arguments, are not "
                 "supported. For several fields use basix.ufl.mixed_element."
             )
-        self.macro = macro_mesh(a.integrals()[0].ufl_domain())
+        self.macro = macro_mesh(
+            (integrals[0] if integrals else arguments[0].ufl_function_space()).ufl_domain()
+        )
         self.rank = len(arguments)
-        self.ufl_form = ufl.Form(a.integrals())  # a copy, since `a` caches this object
+        self.ufl_form = ufl.Form(integrals)  # a copy, since `a` caches this object
         self.function_spaces = [v.ufl_function_space() for v in arguments]
         self.lowering = Lowering(self.macro, arguments)
         sources = self.lowering.sources
@@ -145,7 +91,7 @@ class Form:
         self._check_periodic()
 
         by_measure = defaultdict(list)
-        for integral in a.integrals():
+        for integral in integrals:
             self.lowering.check_mesh(integral.ufl_domain())
             metadata = [
                 (k, np.asarray(v).tobytes()) for k, v in sorted(integral.metadata().items())
@@ -156,10 +102,14 @@ class Form:
             by_measure[integral.integral_type(), integral.subdomain_id(), tags, *metadata].append(
                 integral
             )
-        self._integrals = [
-            _Integral(self.lowering, group, options) for group in by_measure.values()
-        ]
+        self._integrals = [Integral(self.lowering, group, options) for group in by_measure.values()]
         self._check_conformity()
+        warn_of_thin_cells(self.lowering, (jet for i in self._integrals for jet in i.jets))
+        self._smooth_jets = [j for i in self._integrals for j in i.jets_that_need_smoothness()]
+
+    def check_data(self, guess: fem.Function | None = None) -> None:
+        """Warn if a function other than `guess` has kinks that matter."""
+        warn_of_kinks(self.lowering, self._smooth_jets, guess)
 
     def _check_conformity(self) -> None:
         """Warn of derivatives that are not square integrable, unless there are dS terms."""
@@ -175,7 +125,7 @@ class Form:
                     "is not smooth enough for them, so dx misses their jumps between cells. "
                     f"Integrate by parts, or use smoothness={order - 1}."
                 )
-                return warn_once(self.macro.comm, message, UserWarning, stacklevel=4)
+                return warn_once(self.macro.comm, message)
 
     def _check_periodic(self) -> None:
         for field in (field for layout in self.layouts for field in layout.fields):
@@ -190,7 +140,7 @@ class Form:
 
     def state(self) -> list[NDArray]:
         """The arrays of the functions and constants on which the form depends."""
-        functions = [source.terminal.x.array for source in self.lowering.sources[self.rank :]]
+        functions = [function.x.array for function in self.lowering.functions]
         return functions + [constant.value for constant in self.lowering.constants]
 
     def _known(self, unknown: Unknown | None) -> Known:

@@ -11,8 +11,9 @@ import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
 
+from ..mesh.failures import together
 from ..mesh.macro import Ancestry
-from ..mesh.parallel import anywhere, together
+from ..mesh.parallel import anywhere, lasting
 from ..reference.polynomials import barycentric, lowered, symmetric_power
 from ..space.basis import SmoothBasis
 from ..space.layout import Field, check_scalar_type, fields_of
@@ -21,6 +22,7 @@ from ..symbolic.graph import Graph
 from ..symbolic.lowering import Lowering
 from ..symbolic.program import Program
 from .evaluate import as_expression, at_points, mesh_of
+from .smoothness import higher_jets, warn_of_kinks
 
 
 def interpolate(u: fem.Function, expression: Any) -> None:
@@ -47,6 +49,7 @@ def interpolate(u: fem.Function, expression: Any) -> None:
         )
     lowering = Lowering(source)
     components = field_components(u.function_space, lowering.lower(expression))
+    warn_of_kinks(lowering, higher_jets(lowering, np.concatenate(components)))
 
     array = u.x.array.copy()  # the expression may hold u itself
     for field, nodes in zip(fields, components, strict=True):
@@ -65,11 +68,15 @@ def interpolate(u: fem.Function, expression: Any) -> None:
     u.x.scatter_forward()
 
 
+def is_python_function(value: Any) -> bool:
+    return callable(value) and not isinstance(value, ufl.classes.Expr)
+
+
 def as_data(value: Any, V: fem.FunctionSpace, name: str) -> Any:
     """A user's data for a space, as a UFL expression. Collective."""
-    if callable(value) and not isinstance(value, ufl.classes.Expr):
+    if is_python_function(value):
         function = fem.Function(V.collapse()[0] if V.component() else V)
-        with together(V.mesh.comm):
+        with together(lasting(V.mesh.comm)):
             function.interpolate(value)
         function.x.scatter_forward()
         return function
@@ -78,20 +85,18 @@ def as_data(value: Any, V: fem.FunctionSpace, name: str) -> Any:
 
 def field_components(V: fem.FunctionSpace, nodes: NDArray) -> list[NDArray]:
     """The entries of a value of V that belong to each of its fields."""
+    return _components(V.ufl_domain(), V.ufl_element(), nodes.ravel())
 
-    def walk(element: Any, entries: NDArray) -> list[NDArray]:
-        parts = element.sub_elements
-        if not parts:
-            return [entries]
-        if element.is_symmetric:
-            entries = entries.reshape(element.block_shape)[np.tril_indices(element.block_shape[0])]
-        sizes = [int(np.prod(ufl.FunctionSpace(V.ufl_domain(), e).value_shape)) for e in parts]
-        pieces = np.split(entries, list(accumulate(sizes)))
-        return [
-            leaf for part, piece in zip(parts, pieces, strict=False) for leaf in walk(part, piece)
-        ]
 
-    return walk(V.ufl_element(), nodes.ravel())
+def _components(domain: ufl.Mesh, element: Any, entries: NDArray) -> list[NDArray]:
+    parts = element.sub_elements
+    if not parts:
+        return [entries]
+    if element.is_symmetric:
+        entries = entries.reshape(element.block_shape)[np.tril_indices(element.block_shape[0])]
+    sizes = [int(np.prod(ufl.FunctionSpace(domain, e).value_shape)) for e in parts]
+    pieces = zip(parts, np.split(entries, list(accumulate(sizes))), strict=False)
+    return [leaf for part, piece in pieces for leaf in _components(domain, part, piece)]
 
 
 def derivatives(graph: Graph, node: int, tdim: int, order: int) -> NDArray:

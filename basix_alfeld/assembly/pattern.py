@@ -1,12 +1,13 @@
 """The sparsity of a distributed matrix, worked out on nodes rather than on single DOFs.
 
-The values of a rank's matrix are one array that PETSc shares: the block of owned columns, the
-block of the other columns, and then what this rank adds to the rows of other ranks.
+A rank's values are numbered through three arrays: PETSc's block of owned columns, its block of the
+other columns, and then what this rank adds to the rows of other ranks.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
@@ -15,10 +16,12 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from ..arrays import runs
-from ..mesh.parallel import Route, anywhere, owners, together
+from ..mesh.failures import together
+from ..mesh.parallel import Route, anywhere, owners
 from ..space.numbering import Nodes, Numbering
+from . import aij
 
-_ATTRIBUTE = "basix_alfeld_values"
+_ATTRIBUTE = "basix_alfeld_pattern"
 
 
 Coupling = tuple[Nodes, Nodes]
@@ -31,10 +34,14 @@ class _Block(NamedTuple):
     lines: sparse.csr_array
     heights: NDArray
 
-    def csr(self, values: NDArray) -> tuple[NDArray, NDArray, NDArray]:
-        """New arrays for PETSc, which may rewrite them."""
+    def csr(self) -> tuple[NDArray, NDArray, NDArray]:
+        """New arrays of a matrix of zeros for PETSc, which may rewrite them."""
         indices = self.lines[np.repeat(np.arange(len(self.heights)), self.heights)].indices
-        return self.offsets.copy(), indices.astype(PETSc.IntType, copy=False), values
+        return (
+            self.offsets.copy(),
+            indices.astype(PETSc.IntType, copy=False),
+            np.zeros(len(indices)),
+        )
 
 
 class Pattern:
@@ -49,7 +56,7 @@ class Pattern:
         comm = self.comm = rows.comm
         self.shape = (rows.size_local, rows.size_global), (columns.size_local, columns.size_global)
         row_range, column_range = (side.starts[comm.rank :][:2] for side in (rows, columns))
-        self._corner = int(row_range[0]), int(column_range[0])
+        self._token = object()  # marks this pattern's matrices without keeping it alive
 
         # The owners of other ranks' rows must make room for the pairs that this rank adds there.
         away = _pairs_outside(couplings, *row_range)
@@ -111,35 +118,33 @@ class Pattern:
         """What this rank sends in each assembly."""
         return 8 * (self.size - self._ends[-1])
 
-    def create_matrix(self) -> tuple[PETSc.Mat, NDArray]:
-        """A matrix of zeros, and its values."""
-        values = np.zeros(self.size)
-        blocks = list(map(_Block.csr, self._blocks, np.split(values, self._ends[1:])))
+    def create_matrix(self) -> PETSc.Mat:
+        """A matrix of zeros."""
+        blocks = [block.csr() for block in self._blocks]
         csr = blocks[0] if self.comm.size == 1 else tuple(blocks)
-        A = PETSc.Mat().createAIJWithArrays(self.shape, csr, comm=self.comm)
-        A.setAttr(_ATTRIBUTE, (self, values))
-        return A, values
+        borrowing = PETSc.Mat().createAIJWithArrays(self.shape, csr, comm=self.comm)
+        A = borrowing.duplicate()  # which owns its arrays, so that they last as long as it does
+        borrowing.destroy()
+        A.setAttr(_ATTRIBUTE, (self._token, aij.fingerprint(A)))
+        return A
 
-    def cleared_values(self, A: PETSc.Mat) -> NDArray | None:
-        """Zero the values of an unaltered matrix from `create_matrix`. For any other, None."""
-        pattern, values = A.getAttr(_ATTRIBUTE) or (None, np.zeros(0))
-        intact = (
-            pattern is self and A.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"] == self._ends[-1]
+    def made(self, A: PETSc.Mat) -> bool:
+        """Whether a matrix is from `create_matrix`, and still has this pattern."""
+        token, fingerprint = A.getAttr(_ATTRIBUTE) or (None, None)
+        return not anywhere(
+            self.comm, token is not self._token or fingerprint != aij.fingerprint(A)
         )
-        offsets, indices = self._blocks[0].offsets, self._blocks[0].lines.indices
-        # Some operations give a matrix new arrays without a word. See whether it still reads ours.
-        if intact and len(indices):
-            row = self._corner[0] + int(np.argmax(offsets > 0)) - 1
-            values[0] = np.pi
-            intact = A.getValue(row, self._corner[1] + indices[0]) == np.pi
-        if anywhere(self.comm, not intact):
-            return None
-        values[:] = 0
-        return values
 
-    def finish(self, A: PETSc.Mat, values: NDArray) -> None:
-        """Send the other ranks their rows, and tell PETSc that the values have changed."""
-        np.add.at(values, self._arrivals, self._route.send(values[self._ends[-1] :]))
+    @contextmanager
+    def filling(self, A: PETSc.Mat) -> Iterator[list[NDArray]]:
+        """Yield the three arrays of values, as zeros. Then send the other ranks their rows."""
+        with aij.values(A, np.diff(self._ends)) as (own, others):
+            own[:], others[:] = 0, 0
+            outgoing = np.zeros(self.size - self._ends[-1])
+            yield [own, others, outgoing]
+            arrived, is_own = self._route.send(outgoing), self._arrivals < len(own)
+            np.add.at(own, self._arrivals[is_own], arrived[is_own])
+            np.add.at(others, self._arrivals[~is_own] - len(own), arrived[~is_own])
         A.assemble()
 
 

@@ -10,9 +10,10 @@ import basix
 import numpy as np
 from numpy.typing import NDArray
 
+from ..mesh.failures import together
 from ..mesh.internals import unwrap
 from ..mesh.macro import MacroMesh, cell_entities, facet_opposites
-from ..mesh.parallel import anywhere, local_size, share, together
+from ..mesh.parallel import anywhere, local_size, share
 from ..mesh.tags import checked_indices
 from ..reference.parameters import CELL_NAMES
 from ..reference.polynomials import barycentric, sub_simplices
@@ -44,7 +45,9 @@ def entity_dimension(integral_type: str, tdim: int) -> int:
     return dim
 
 
-def quadrature(dim: int, degree: int, metadata: Mapping[str, Any]) -> tuple[NDArray, NDArray]:
+def quadrature(
+    dim: int, degree: int, metadata: Mapping[str, Any], polyset: basix.PolysetType
+) -> tuple[NDArray, NDArray]:
     """Points and weights on the reference entity, as FFCx reads the metadata."""
     scheme = metadata.get("quadrature_rule", "default")
     if dim == 0:
@@ -55,7 +58,8 @@ def quadrature(dim: int, degree: int, metadata: Mapping[str, Any]) -> tuple[NDAr
         points, weights = np.eye(dim + 1)[:, 1:], np.full(dim + 1, 1 / factorial(dim + 1))
     else:
         rule = basix.quadrature.string_to_type(scheme)
-        points, weights = basix.make_quadrature(basix.CellType[CELL_NAMES[dim]], degree, rule)
+        cell = basix.CellType[CELL_NAMES[dim]]
+        points, weights = basix.make_quadrature(cell, degree, rule, polyset)
     return np.asarray(points, dtype=float).reshape(-1, dim), np.asarray(weights, dtype=float)
 
 
@@ -150,12 +154,14 @@ def regions(
     cells, subcells = np.divmod(entities[..., 0].astype(np.int32), tdim + 1)
     found = []
     if dim == tdim and whole_cells:
-        complete = np.bincount(cells[:, 0]) == tdim + 1
+        is_first = np.zeros(len(cells), dtype=bool)  # a list of entities may repeat a cell
+        is_first[np.unique(entities[:, 0, 0], return_index=True)[1]] = True
+        complete = np.bincount(cells[:, 0], is_first) == tdim + 1
         site = Site(Rule(tuple(range(tdim + 1)), points), np.flatnonzero(complete).astype(np.int32))
         found.append(
             Region((site,), weights, macro.volumes[site.cells] * factorial(tdim) / (tdim + 1))
         )
-        rest = ~complete[cells[:, 0]]
+        rest = ~(complete[cells[:, 0]] & is_first)
         entities, cells, subcells = entities[rest], cells[rest], subcells[rest]
 
     local_entities = sub_simplices(tdim, dim)

@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from ..mesh.parallel import together
+from ..mesh.failures import together
 from ..space import kernel
 from ..space.numbering import Numbering
 from ..space.points import Site
@@ -39,15 +40,15 @@ class Scatter:
     ) -> PETSc.Mat:
         """Make a matrix, or refill `A`. Iterating over the contributions must not be collective."""
         pattern = self.pattern
-        A, values = pattern.create_matrix() if A is None else (A, pattern.cleared_values(A))
-        if values is None:
+        A = pattern.create_matrix() if A is None else A
+        if not pattern.made(A):
             fresh = self.assemble(contributions)
             A.zeroEntries()
             A.assemble()
             A.axpy(1, fresh, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
             fresh.destroy()
             return A
-        with together(pattern.comm):
+        with pattern.filling(A) as values, together(pattern.comm), np.errstate(all="ignore"):
             for index, part, matrices in contributions:
                 fields, sites = self.blocks[index]
                 rows, columns = (
@@ -57,7 +58,6 @@ class Scatter:
                 kernel.add_matrices(
                     rows, columns, matrices, pattern.pairs[index][part], pattern.places, values
                 )
-        pattern.finish(A, values)
         if self.numberings[0].scales is not None:
             right, left = A.createVecs()
             left.array[:], right.array[:] = (numbering.scales for numbering in self.numberings)

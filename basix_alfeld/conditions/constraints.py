@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,10 @@ from dolfinx import fem
 from numpy.typing import NDArray
 from scipy import sparse
 
+from ..mesh.failures import together
 from ..mesh.internals import unwrap
 from ..mesh.macro import Ancestry
-from ..mesh.parallel import Route, anywhere, together
+from ..mesh.parallel import Route, anywhere
 from ..reference.dofs import Block
 from ..space.basis import SmoothBasis
 from ..space.layout import Layout
@@ -60,6 +62,7 @@ class Constraints:
 
     Attributes:
         free: For each free DOF, the owned DOF of the same block that it takes the place of.
+        parts: Each field's range of the free DOFs.
     """
 
     def __init__(self, layout: Layout, bcs: Sequence[Any], finest: Layout | None = None):
@@ -68,7 +71,8 @@ class Constraints:
         finest = finest or layout
         level = next(a for a in finest.macro.ancestors() if a.macro is layout.macro)
         self._stock = [bc for bc in bcs if not isinstance(bc, Condition)]
-        self._blocks = self._solve([bc for bc in bcs if isinstance(bc, Condition)], finest, level)
+        self.conditions = [bc for bc in bcs if isinstance(bc, Condition)]
+        self._blocks = self._solve(finest, level)
 
         is_free = ~self._fixed_by_stock()
         untouched, metric = np.ones(layout.size_local, dtype=bool), np.ones(layout.size_local)
@@ -91,17 +95,13 @@ class Constraints:
         self._metric = metric  # the one in which the matrix's columns are orthonormal
         self.numbering = Numbering(layout, self._reduction)
         self.size = self.numbering.size_global
-        # The components of a vector have one unit, so they count as one part.
-        names = [field.path[: len(field.path) - field.is_component] for field in layout.fields]
-        parts = [names.index(name) for name in names]
-        self._parts = np.repeat(parts, [part.stop - part.start for part in layout.parts])
+        ends = np.searchsorted(self.free, [0, *(part.stop for part in layout.parts)]).tolist()
+        self.parts = [slice(*pair) for pair in pairwise(ends)]
 
-    def _solve(
-        self, conditions: list[Condition], finest: Layout, level: Ancestry
-    ) -> list[_ConstrainedBlock]:
+    def _solve(self, finest: Layout, level: Ancestry) -> list[_ConstrainedBlock]:
         layout = self.layout
         collected = defaultdict(list)
-        for age, bc in enumerate(reversed(conditions)):
+        for age, bc in enumerate(reversed(self.conditions)):
             for index, i in enumerate(_field_indices(finest, bc.function_space)):
                 for e in bc.equations(layout.fields[i], index, level):
                     e = e._replace(priority=e.priority + _PRIORITIES_PER_CONDITION * age)
@@ -156,6 +156,8 @@ class Constraints:
 
     def offset(self) -> NDArray:
         """The owned entries of g, from the conditions' present data."""
+        for bc in self.conditions:
+            bc.check_data()
         g = np.zeros(self.layout.size_local)
         with np.errstate(all="ignore"):
             for part in self._blocks:
@@ -174,18 +176,25 @@ class Constraints:
         return g
 
     def norms(self, y: NDArray) -> NDArray:
-        """The size of each part of a mixed space in a vector of free DOFs."""
-        return self._part_norms(y, self._parts[self.free])
+        """The size of each field in a vector of free DOFs."""
+        return self._norms(y, self.parts)
 
     def offset_norms(self, g: NDArray) -> NDArray:
         """The same for `offset`."""
-        return self._part_norms(g / self.layout.scales, self._parts)
+        return self._norms(g / self.layout.scales, self.layout.parts)
 
-    def _part_norms(self, values: NDArray, parts: NDArray) -> NDArray:
+    def _norms(self, values: NDArray, parts: list[slice]) -> NDArray:
         with np.errstate(all="ignore"):
-            return np.sqrt(
-                self.comm.allreduce(np.bincount(parts, values**2, len(self.layout.fields)))
-            )
+            return np.sqrt(self.comm.allreduce(np.array([values[p] @ values[p] for p in parts])))
+
+    def by_dof(self, by_field: NDArray) -> NDArray:
+        """For each free DOF, its field's entry. Not collective."""
+        return np.repeat(by_field, [part.stop - part.start for part in self.parts])
+
+    def resized(self, y: NDArray, sizes: NDArray) -> NDArray:
+        """y with each field scaled to this size, unless it is zero."""
+        norms = self.norms(y)
+        return y * self.by_dof(sizes / np.where(norms > 0, norms, 1))
 
     def expand(self, y: NDArray) -> NDArray:
         """Z y. Not collective."""

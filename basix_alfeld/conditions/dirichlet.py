@@ -10,9 +10,11 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike, NDArray
 
-from ..assembly.interpolate import as_data, derivatives, field_components
+from ..assembly.interpolate import as_data, derivatives, field_components, is_python_function
+from ..assembly.smoothness import LEAST_KINK, warn_of_kinks
+from ..mesh.failures import warn_once
 from ..mesh.macro import Ancestry, MacroMesh, facet_opposites, spanned_entities
-from ..mesh.parallel import anywhere, warn_once
+from ..mesh.parallel import anywhere
 from ..mesh.tags import on_macro_cells
 from ..reference.dofs import Block
 from ..reference.mapping import normal_frame
@@ -24,6 +26,9 @@ from ..symbolic.lowering import Lowering
 from ..symbolic.program import Program
 from .equations import Condition, Equations, root_weights, weighted_power
 from .surface import Surface, coarsened
+
+# The interpolant of any Python function has small kinks. Kinks of this size mean that it jumps.
+_LEAST_JUMP = 0.05
 
 
 def dirichletbc(
@@ -83,12 +88,13 @@ class DirichletBC(Condition):
                 f"The data has the orders {tuple(value)}, but orders={self.orders}. "
                 "Add them to orders or leave them out of the data."
             )
-        self._lowering = Lowering(macro)
+        self.lowering = Lowering(macro)
         given = value if self._by_order else {None: value}
         lowered = {
-            j: self._lowering.lower(as_data(g, V, "The boundary value")) for j, g in given.items()
+            j: self.lowering.lower(as_data(g, V, "The boundary value")) for j, g in given.items()
         }
         self._data = {j: [int(c[0]) for c in field_components(V, g)] for j, g in lowered.items()}
+        self.value = value
         has_sign = any(j and j % 2 and any(nodes) for j, nodes in self._data.items())
         if has_sign and anywhere(macro.comm, (self._marked & ~macro.exterior).any()):
             raise ValueError(
@@ -103,7 +109,7 @@ class DirichletBC(Condition):
                 "If the polygon stands for a curve, pass curved=True to dirichletbc: without it, "
                 "a simply supported disc converges to a quarter of the right deflection."
             )
-            warn_once(macro.comm, message, UserWarning, stacklevel=3)
+            warn_once(macro.comm, message)
         verified = macro.tdim < 3 or (self.orders == (0, 1) and not surface.has_ridges)
         if not verified and anywhere(macro.comm, surface.curved.any()):
             raise NotImplementedError(
@@ -111,6 +117,13 @@ class DirichletBC(Condition):
                 "no ridge of 45 degrees or more. Refine a coarse surface, or impose the condition "
                 "weakly with Nitsche's method."
             )
+
+    def check_data(self) -> None:
+        jets = self.lowering.graph.jets(node for nodes in self._data.values() for node in nodes)
+        takes_slopes = not self._by_order and self.orders[-1] > 0
+        least = _LEAST_JUMP if is_python_function(self.value) else LEAST_KINK
+        used = (jet for jet in jets if takes_slopes or any(jet.derivative))
+        warn_of_kinks(self.lowering, used, least=least)
 
     def exists_on(self, level: Ancestry) -> bool:
         tdim = self._macro.tdim
@@ -193,9 +206,9 @@ class DirichletBC(Condition):
             rows = np.flatnonzero((block.derivatives[:, 0] == j) | (j is None))
             if len(rows):
                 along, order = (directions, n) if j is None else (directions[1:], n - j)
-                jets = derivatives(self._lowering.graph, nodes[index], tdim, order)
+                jets = derivatives(self.lowering.graph, nodes[index], tdim, order)
                 parts.append(
-                    (rows, symmetric_power(along, order), jets, Program(self._lowering, jets))
+                    (rows, symmetric_power(along, order), jets, Program(self.lowering, jets))
                 )
         scale = root_weights(len(directions), n)[:, None]
 

@@ -10,7 +10,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from functools import cache
 from itertools import combinations
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from dolfinx import fem
@@ -21,6 +21,7 @@ from ..mesh.macro import Ancestry
 from ..reference.dofs import Block
 from ..reference.polynomials import multinomials, symmetric_power
 from ..space.layout import Field
+from ..symbolic.lowering import Lowering
 
 
 class Equations(NamedTuple):
@@ -38,6 +39,12 @@ class Condition(ABC):
     """An essential condition on the fields of a smooth space."""
 
     function_space: fem.FunctionSpace
+    value: Any  # as the user gave it
+    lowering: Lowering  # of the value
+
+    @abstractmethod
+    def check_data(self) -> None:
+        """Warn if a function in the data has kinks that matter. Collective."""
 
     @abstractmethod
     def exists_on(self, level: Ancestry) -> bool:

@@ -12,9 +12,11 @@ from numpy.typing import ArrayLike
 
 from ..assembly.evaluate import at_points
 from ..assembly.interpolate import as_data, field_components
+from ..assembly.smoothness import higher_jets, warn_of_kinks
+from ..mesh.failures import together
 from ..mesh.locate import locate
 from ..mesh.macro import Ancestry
-from ..mesh.parallel import anywhere, together
+from ..mesh.parallel import anywhere
 from ..space.layout import Field
 from ..symbolic.lowering import Lowering
 from ..symbolic.program import Program
@@ -37,7 +39,7 @@ class PointSupport(Condition):
     """Make one with `point_support`."""
 
     def __init__(self, V: fem.FunctionSpace, points: ArrayLike, value: Any):
-        self.function_space = V
+        self.function_space, self.value = V, value
         macro = self._macro = smooth_fields(V)[0].macro
         total, _, self._cells, coordinates = locate(macro, points)
         if not total:
@@ -53,8 +55,11 @@ class PointSupport(Condition):
                     f"{corners[self._vertices[i]].tolist()}. Put a vertex at each support (in "
                     "Gmsh, with mesh.embed)."
                 )
-        self._lowering = Lowering(macro)
-        self._data = field_components(V, self._lowering.lower(as_data(value, V, "The value")))
+        self.lowering = Lowering(macro)
+        self._data = field_components(V, self.lowering.lower(as_data(value, V, "The value")))
+
+    def check_data(self) -> None:
+        warn_of_kinks(self.lowering, higher_jets(self.lowering, np.concatenate(self._data)))
 
     def exists_on(self, level: Ancestry) -> bool:
         between = level.corners[self._cells, self._vertices].max(axis=1) < 1
@@ -66,7 +71,7 @@ class PointSupport(Condition):
             level.cells[self._cells], coordinates.argmax(axis=1)
         ]
         nodes = self._data[index]
-        data = partial(at_points, Program(self._lowering, nodes), nodes, self._cells, coordinates)
+        data = partial(at_points, Program(self.lowering, nodes), nodes, self._cells, coordinates)
         zeros = np.zeros(len(vertices))
         yield Equations(
             field.element.reference.blocks[0],

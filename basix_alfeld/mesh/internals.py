@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+import basix.ufl
 import numpy as np
 from dolfinx import cpp, fem, graph, mesh
 from dolfinx.common import IndexMap
@@ -28,16 +29,27 @@ def partitioned_mesh(
     x: NDArray,
     input_indices: tuple[NDArray, NDArray],
 ) -> Any:
-    """A C++ mesh that keeps this very numbering, which `create_mesh` would change. Collective.
+    """A C++ mesh with these very cells, whose order `create_mesh` would change. Collective.
+
+    The vertices are numbered anew, as DOLFINx numbers the DOFs of degree 1. Its own meshes are
+    like that, and its VTKHDF writer relies on it.
 
     `input_indices` are those of the vertices and of the cells.
     """
-    cells = np.ascontiguousarray(cells, dtype=np.int32)
-    connectivity = unwrap(graph.adjacencylist(cells))
-    topology = cpp.mesh.Topology(cell_type, vertex_map, cell_map, connectivity, input_indices[1])
+
+    def topology(vertices: IndexMap, of_cell: NDArray) -> Any:
+        connectivity = unwrap(graph.adjacencylist(np.array(of_cell, dtype=np.int32, order="C")))
+        return cpp.mesh.Topology(cell_type, vertices, cell_map, connectivity, input_indices[1])
+
+    comm = cell_map.comm
+    linear = fem.finiteelement(cell_type, basix.ufl.element("P", cell_type.name, 1), np.float64)
+    dofmap = cpp.fem.create_dofmap(comm, topology(vertex_map, cells), unwrap(linear))
+    vertex_map, renumbered = dofmap.index_map, np.array(dofmap.map())
+    old = np.empty(len(x), dtype=int)
+    old[renumbered] = cells
     element = fem.coordinate_element(cell_type, 1)
-    geometry = mesh.create_geometry(vertex_map, cells, element, x, input_indices[0])
-    return cpp.mesh.Mesh_float64(vertex_map.comm, topology, unwrap(geometry))
+    geometry = mesh.create_geometry(vertex_map, renumbered, element, x[old], input_indices[0][old])
+    return cpp.mesh.Mesh_float64(comm, topology(vertex_map, renumbered), unwrap(geometry))
 
 
 def form_cache(form: Any) -> dict[Any, Any]:

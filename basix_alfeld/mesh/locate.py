@@ -10,9 +10,12 @@ from dolfinx import geometry
 from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 
+from .failures import together
 from .internals import input_cell_indices
 from .macro import MacroMesh
-from .parallel import together
+
+# A point is on a facet if it is only the round-off of its coordinates away.
+_ON_FACET = 1e-15
 
 
 class Located(NamedTuple):
@@ -48,7 +51,11 @@ def locate(macro: MacroMesh, points: ArrayLike) -> Located:
         "bxp,xp->pb", gradients, x[indices, :tdim].T - macro.vertices[0][:, cells]
     )
     barycentric[:, 0] += 1
-    outside_by = (-barycentric.T / np.linalg.norm(gradients, axis=1)).max(axis=0)
+    depths = barycentric / np.linalg.norm(gradients, axis=1).T  # the distance from each facet
+    reach = np.abs(macro.vertices[..., cells]).max(axis=(0, 1))
+    barycentric[np.abs(depths) < _ON_FACET * reach[:, None]] = 0
+    barycentric /= barycentric.sum(axis=1, keepdims=True)
+    outside_by = -depths.min(axis=1)
 
     # The least key wins: first the cells that need no tolerance, then by index in the input mesh.
     nowhere = np.iinfo(np.int64).max

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from functools import cache, cached_property
 from math import factorial
 from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary
+from weakref import WeakKeyDictionary, finalize
 
 import numpy as np
 import ufl
@@ -22,7 +22,7 @@ from numpy.typing import NDArray
 
 from ..reference.mapping import entity_frame, invert
 from ..reference.polynomials import sub_simplices, symmetric_power
-from .parallel import anywhere, local_size, share
+from .parallel import anywhere, lasting, local_size, share
 
 
 class Entities(NamedTuple):
@@ -58,13 +58,10 @@ class MacroMesh:
     exterior: NDArray  # (owned cell, facet)
     periods: NDArray
     coarse: Ancestry | None = None
-    spaces: dict[Any, Any] = field(default_factory=dict)  # a cache for the next layer
+    cache: dict[Any, Any] = field(default_factory=dict)  # for what later layers make once a mesh
 
     def __post_init__(self) -> None:
-        # Each mesh has its own copy of the communicator, but PETSc frees discarded objects only
-        # when asked on theirs. So meshes that span all ranks share one.
-        is_world = self.split.comm.Compare(MPI.COMM_WORLD) in (MPI.IDENT, MPI.CONGRUENT)
-        self.comm: MPI.Comm = MPI.COMM_WORLD if is_world else self.split.comm
+        self.comm = lasting(self.split.comm)
         self.tdim: int = self.split.topology.dim
         self.boundary = self.exterior  # less the periodic sides
         self.num_owned, self.num_cells = len(self.exterior), self.vertices.shape[-1]
@@ -86,6 +83,11 @@ class MacroMesh:
     def volumes(self) -> NDArray:
         edges = (self.vertices[1:] - self.vertices[0]).transpose(2, 0, 1)
         return np.abs(np.linalg.det(edges)) / factorial(self.tdim)
+
+    @cached_property
+    def diameters(self) -> NDArray:
+        first, second = np.transpose(sub_simplices(self.tdim, 1))
+        return np.linalg.norm(self.vertices[first] - self.vertices[second], axis=1).max(axis=0)
 
     @cached_property
     def width(self) -> float:
@@ -140,6 +142,8 @@ _MACRO_MESHES: WeakKeyDictionary[ufl.Mesh, MacroMesh] = WeakKeyDictionary()
 
 def register(domain: ufl.Mesh, macro: MacroMesh) -> None:
     _MACRO_MESHES[domain] = macro
+    # The cache refers back to the mesh, whose communicators would wait for the garbage collector.
+    finalize(domain, macro.cache.clear)
 
 
 def macro_mesh(split: mesh.Mesh | ufl.AbstractDomain) -> MacroMesh:

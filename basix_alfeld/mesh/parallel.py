@@ -3,10 +3,7 @@
 from __future__ import annotations
 
 import os
-import pickle
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
@@ -17,30 +14,25 @@ from threadpoolctl import threadpool_limits
 
 from . import internals
 
-
-@contextmanager
-def together(comm: MPI.Comm) -> Iterator[None]:
-    """If the body raises on any rank, raise the first error on all. The body must be local."""
-    error = None
-    try:
-        yield
-    except Exception as caught:
-        error = caught
-    first = comm.allreduce(comm.size if error is None else comm.rank, op=MPI.MIN)
-    if first < comm.size:
-        try:
-            portable = pickle.loads(pickle.dumps(error))
-        except Exception:
-            portable = RuntimeError(f"On rank {first}: {error!r}")
-        shared = comm.bcast(portable, root=first)
-        raise error if error is not None and comm.rank == first else shared
+_COMMUNICATORS: dict[tuple[int, ...], MPI.Comm] = {}
 
 
-def warn_once(comm: MPI.Comm, message: str, category: type[Warning], stacklevel: int) -> None:
-    """Warn on rank 0. Collective, so that a filter that raises does so on every rank."""
-    with together(comm):
-        if comm.rank == 0:
-            warnings.warn(message, category, stacklevel=stacklevel + 1)
+def lasting(comm: MPI.Comm) -> MPI.Comm:
+    """The one communicator that this package uses for these ranks in this order. Collective.
+
+    Each DOLFINx object has a copy of its own, which it frees. PETSc frees discarded objects only
+    when asked on theirs, and mpi4py can hang if one that it has used is freed during an exception.
+    """
+    for known in MPI.COMM_WORLD, MPI.COMM_SELF:
+        if comm.Compare(known) in (MPI.IDENT, MPI.CONGRUENT):
+            return known
+    group, world = comm.Get_group(), MPI.COMM_WORLD.Get_group()
+    ranks = tuple(group.Translate_ranks(None, world))
+    group.Free()
+    world.Free()
+    if ranks not in _COMMUNICATORS:
+        _COMMUNICATORS[ranks] = comm.Dup()
+    return _COMMUNICATORS[ranks]
 
 
 def anywhere(comm: MPI.Comm, condition: object) -> bool:
@@ -81,8 +73,8 @@ class Route:
     def to_owners(cls, index_map: IndexMap, entries: NDArray) -> tuple[Route, NDArray]:
         """The route to the owners of local entries, and the local indices of those that arrive."""
         indices = global_indices(index_map)[entries]
-        starts = offsets(index_map.comm, index_map.size_local)
-        route = cls(index_map.comm, owners(starts, indices))
+        comm = lasting(index_map.comm)
+        route = cls(comm, owners(offsets(comm, index_map.size_local), indices))
         return route, route.send(indices) - index_map.local_range[0]
 
     def send(self, rows: NDArray) -> NDArray:
@@ -120,7 +112,7 @@ def joined_numbering(parts: Sequence[tuple[IndexMap, int]]) -> tuple[IndexMap, l
     Returns:
         The new map and, for each part, the local index at which each entry's run starts.
     """
-    comm = parts[0][0].comm
+    comm = lasting(parts[0][0].comm)
     sizes = np.array(comm.allgather([part.size_local for part, _ in parts]))
     counts = sizes * [run for _, run in parts]
     first = (np.cumsum(counts) - counts.ravel()).reshape(counts.shape)

@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 
 from . import internals
 from .macro import Entities, MacroMesh, facet_entities
-from .parallel import global_indices, offsets, owners
+from .parallel import global_indices, lasting, offsets, owners
 
 
 def identify_sides(macro: MacroMesh) -> tuple[list[Entities], NDArray]:
@@ -79,7 +79,7 @@ def _match(corners: NDArray, normals: NDArray, period: NDArray, tolerance: float
 
 def _quotient(entities: Entities, images: NDArray) -> Entities:
     """Renumber entities so that the pairs (2, pair) of global indices become one."""
-    comm, (start, stop) = entities.index_map.comm, entities.index_map.local_range
+    comm, (start, stop) = lasting(entities.index_map.comm), entities.index_map.local_range
     involved, links = np.unique(images, return_inverse=True)
     graph = coo_array((np.ones(images.shape[1]), links.reshape(2, -1)), shape=[len(involved)] * 2)
     _, classes = connected_components(graph, directed=False)

@@ -8,8 +8,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..reference.mapping import generic_axes
 from ..reference.polynomials import sub_simplices
+from .failures import together
 from .macro import Ancestry, MacroMesh, macro_mesh
-from .parallel import anywhere, share, together
+from .parallel import anywhere, share
 from .split import SplitMesh, alfeld_split
 from .tags import checked_indices
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Sequence
 
 import basix.ufl
@@ -15,17 +16,22 @@ from ..reference.mapping import generic_axes
 from ..reference.parameters import CELL_NAMES
 from ..reference.polynomials import sub_simplices
 from . import internals
+from .failures import together
 from .macro import Entities, MacroMesh, cell_entities, register, spanned_entities
 from .parallel import (
     anywhere,
     global_indices,
     joined_numbering,
+    lasting,
     limit_blas_threads,
     local_size,
     share,
-    together,
 )
 from .periodic import identify_sides
+
+# UFL nests a sum of n terms n deep, and recurses through it for every term that is added. Python's
+# default would stop a double Fourier series at 32 terms each way.
+_RECURSION_LIMIT = 20_000
 
 
 class SplitMesh(mesh.Mesh):
@@ -60,12 +66,14 @@ def alfeld_split(mesh: mesh.Mesh, *, periods: Sequence[ArrayLike] = ()) -> Split
     """
     parent = mesh
     _check_kind(parent)
+    comm = lasting(parent.comm)
     limit_blas_threads()
+    sys.setrecursionlimit(max(sys.getrecursionlimit(), _RECURSION_LIMIT))
     tdim = parent.topology.dim
     x = parent.geometry.x[:, :tdim]
     nodes = parent.geometry.dofmaps[0]
     vertices = cell_entities(parent, 0)
-    with together(parent.comm):
+    with together(comm):
         _check_volumes(x[nodes], internals.input_cell_indices(parent))
 
     # Sorting along a direction does not depend on numbering or partition, and periodic images
@@ -118,8 +126,9 @@ def _check_kind(parent: mesh.Mesh) -> None:
             f"The mesh's coordinates are {x.dtype}, which is not supported. "
             "Create it with dtype=numpy.float64."
         )
-    extent = parent.comm.allreduce(np.abs(x).max(initial=0), op=MPI.MAX)
-    if anywhere(parent.comm, (np.abs(x[:, tdim:]) > 1e-13 * extent).any()):
+    comm = lasting(parent.comm)
+    extent = comm.allreduce(np.abs(x).max(initial=0), op=MPI.MAX)
+    if anywhere(comm, (np.abs(x[:, tdim:]) > 1e-13 * extent).any()):
         raise ValueError(
             f"This {name} mesh has gdim={parent.geometry.dim} and leaves the first {tdim} "
             f"coordinate(s); manifolds are not supported. Lay it flat and read it with gdim={tdim}."
@@ -150,7 +159,7 @@ def _period_vectors(periods: Sequence[ArrayLike], tdim: int) -> NDArray:
 
 
 def _split_mesh(parent: mesh.Mesh, entities: list[Entities], nodes: NDArray) -> mesh.Mesh:
-    comm, tdim = parent.comm, parent.topology.dim
+    comm, tdim = lasting(parent.comm), parent.topology.dim
     cell_map = entities[tdim].index_map
     vertex_map, (old, centres) = joined_numbering([(entities[0].index_map, 1), (cell_map, 1)])
     corners = old[entities[0].of_cell]

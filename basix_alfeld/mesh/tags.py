@@ -6,6 +6,7 @@ import numpy as np
 from dolfinx import mesh
 from numpy.typing import ArrayLike, NDArray
 
+from .failures import together
 from .internals import unwrap
 from .macro import (
     MacroMesh,
@@ -14,7 +15,7 @@ from .macro import (
     spanned_entities,
     subcell_corners,
 )
-from .parallel import local_size, share, together
+from .parallel import local_size, share
 
 
 def transfer_meshtags(split_mesh: mesh.Mesh, tags: mesh.MeshTags) -> mesh.MeshTags:

@@ -6,6 +6,8 @@ import hashlib
 from collections.abc import Sequence
 from contextlib import suppress
 from fractions import Fraction
+from functools import cache
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,13 +16,17 @@ from ..files import cache_folder, replacing
 from .construction import build
 from .parameters import Parameters
 
-# Raise this whenever `build` gives other tables.
-CACHE_VERSION = 1
+
+@cache
+def _code_digest() -> str:
+    """A digest of all the code that can build an element, so that other code's tables go unused."""
+    sources = sorted(Path(__file__).parent.glob("*.py*"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
 
 
 def load_or_build(p: Parameters, split_point: Sequence[Fraction]) -> dict[str, NDArray]:
     """The result of `build`, from the disk if a sound copy is there."""
-    key = f"version {CACHE_VERSION}, {p}, split at {', '.join(map(str, split_point))}"
+    key = f"code {_code_digest()}, {p}, split at {', '.join(map(str, split_point))}"
     path = cache_folder() / f"element-{hashlib.sha256(key.encode()).hexdigest()[:24]}.npz"
     # A damaged archive can fail in many ways. Zip's checksums catch changed numbers.
     with suppress(Exception), open(path, "rb") as file, np.load(file, allow_pickle=False) as stored:

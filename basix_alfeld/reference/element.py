@@ -24,6 +24,7 @@ from .polynomials import (
     lowered,
     mean_rule,
     raised,
+    snapped,
     symmetric_power,
 )
 
@@ -189,7 +190,8 @@ class ReferenceElement:
                     for a, p in zip(axes, parents, strict=True)
                 ]
             )
-        return bernstein(self.degree - order, barycentric(points) @ to_subcell) @ coefficients
+        in_subcell = snapped(barycentric(points) @ to_subcell)
+        return bernstein(self.degree - order, in_subcell) @ coefficients
 
     def cell_map(self, vertices: ArrayLike) -> NDArray:
         """The matrix M that takes the reference basis to the basis of a cell.

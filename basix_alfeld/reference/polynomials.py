@@ -96,6 +96,15 @@ def barycentric(points: NDArray) -> NDArray:
     return np.concatenate([1 - points.sum(axis=-1, keepdims=True), points], axis=-1)
 
 
+def snapped(values: NDArray, tolerance: float = 1e-14) -> NDArray:
+    """Numbers of order 1, with those that are -1, 0 or 1 but for round-off made exact.
+
+    A function that vanishes on a facet is then zero there, and its root is not a NaN.
+    """
+    nearest = np.clip(np.round(values), -1, 1) + 0.0
+    return np.where(np.abs(values - nearest) < tolerance, nearest, values)
+
+
 @cache
 def sub_simplices(tdim: int, entity_dim: int) -> tuple[tuple[int, ...], ...]:
     """The vertices of each entity of a simplex, in Basix's order."""

@@ -6,87 +6,121 @@ derivatives at the quadrature points, it grows as h^-m.
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from ..conditions.constraints import Constraints
-from .petsc import Operator, random_vector, shell, solve
-from .steps import NEAR_FLOOR, Steps
+from ..mesh.parallel import anywhere
+from .petsc import Operator, shell, solve
+from .steps import CONVERGED, USELESS, Gauge, Steps, System
 
-_MAX_STEPS, _KRYLOV_SIZE = 25, 30
-_SLOW = 1 / 30  # plain steps that shrink by no more than this would crawl or diverge
+_MAX_STEPS = 12  # in each phase; a step that is worth taking gains about three digits
+_GMRES_RESTART, _GMRES_ITERATIONS = 100, 500
+_GMRES_AIM = 1e-5  # low enough to find a mode that the preconditioner has all but lost
+_GMRES_LEAST = 1e-2  # a step that gains less says nothing of the error
 
 
-class Corrector(NamedTuple):
-    """Calls are collective."""
+class Answer(NamedTuple):
+    y: NDArray
+    error: float  # relative, by `Gauge.error`
+    has_settled: bool  # whether more steps would not help
 
-    constraints: Constraints
-    matrix: PETSc.Mat
-    inverse: Operator  # of the matrix, roughly
-    action: Operator
-    tolerance: float = 0.0  # of an iterative inverse
 
-    def correct(
-        self, residual: Operator, y: NDArray, floor: NDArray | float = 0
-    ) -> tuple[NDArray, float]:
-        """Improve a first solution y until the corrections are round-off.
+def correct(
+    gauge: Gauge, residual: Operator, y: NDArray, last: NDArray, accelerated: bool = False
+) -> Answer:
+    """Take steps from y until they settle. Collective.
 
-        Args:
-            residual: The load less the action on y.
-            y: What `inverse` gives for the load.
-            floor: As for `Steps`.
+    Args:
+        gauge: The system and its measure.
+        residual: The load less the action on y.
+        y: The start.
+        last: The step that led to it.
+        accelerated: Whether each step is GMRES on the action, and not just the system's inverse.
+    """
+    comm, steps = gauge.system.constraints.comm, Steps(gauge, last)
+    for remaining in reversed(range(_MAX_STEPS)):
+        r = residual(y)
+        if anywhere(comm, not np.isfinite(r).all()):
+            break
+        step = step_for(gauge, r, y, accelerated)
+        if anywhere(comm, not np.isfinite(step).all()):
+            break
+        has_settled = steps.settles(y, step)
+        if has_settled or not remaining:
+            return Answer(y + step, gauge.error(y, r, steps.changes), has_settled)
+        y = y + step
+    return Answer(y, np.inf, False)
 
-        Returns:
-            The solution and an estimate of its relative error.
-        """
-        steps, accelerated = Steps(self.constraints, floor, y, self.tolerance), False
-        for _ in range(_MAX_STEPS):
-            step, last = self.inverse(residual(y)), steps.size
-            size = steps.relative(step, y + step)
-            if not np.isfinite(size):
-                return y, np.inf
-            accelerate = accelerated or size > max(_SLOW * last, NEAR_FLOOR)
-            if accelerate:
-                step = self._krylov(step)
-            y = y + step
-            settled = steps.settles(step, y)
-            if accelerate:  # the rate of one cycle says little of the next, so go on to the floor
-                settled = steps.size < NEAR_FLOOR or (accelerated and not steps.size < last / 2)
-            if settled:
-                break
-            accelerated = accelerate
-        return y, steps.size if accelerate else steps.error
 
-    def _krylov(self, step: NDArray) -> NDArray:
-        """One cycle of left-preconditioned GMRES."""
-        operator = shell(self.matrix, lambda x: self.inverse(self.action(x)))
-        ksp = PETSc.KSP().create(self.matrix.comm)
+def corrected_solution(
+    system: System, residual: Operator, y: NDArray, least: NDArray | float, is_faithful: bool
+) -> Answer:
+    """Improve what the inverse gave for a linear system: by plain steps, then by GMRES. Collective.
+
+    Plain steps are left out unless the inverse is faithful: they could be small but wrong.
+    """
+    gauge, first = Gauge(system, least, system.constraints.norms(y)), y
+    if is_faithful:
+        answer = correct(gauge, residual, y, first)
+        if answer.has_settled and answer.error <= CONVERGED:
+            return answer
+        y = answer.y if answer.error < USELESS else y
+    return correct(gauge, residual, y, first, accelerated=True)
+
+
+def step_for(gauge: Gauge, residual: NDArray, y: NDArray, accelerated: bool) -> NDArray:
+    """The step that the residual of y calls for, or NaNs if GMRES cannot find it. Collective."""
+    system = gauge.system
+    step = system.inverse(residual)
+    if not accelerated:
+        return step
+    # GMRES is left-preconditioned, and sees each field in a unit of its own size.
+    units = system.constraints.by_dof(np.maximum(gauge.scales(y), gauge.norms(step)))
+    units[units == 0] = 1
+    first_norm = np.linalg.norm(gauge.norms(step / units))
+    operator = shell(system.matrix, lambda x: system.inverse(system.action(units * x)) / units)
+    ksp = PETSc.KSP().create(system.matrix.comm)
+    try:
         ksp.setOperators(operator)
         ksp.getPC().setType("none")
-        ksp.setTolerances(rtol=1e-5, max_it=_KRYLOV_SIZE)
-        try:
-            return solve(ksp, step)
-        finally:
-            ksp.destroy(), operator.destroy()
+        ksp.setGMRESRestart(_GMRES_RESTART)
+        ksp.setTolerances(rtol=_GMRES_AIM, atol=0, max_it=_GMRES_ITERATIONS)
+        found = units * solve(ksp, step / units)
+        has_gained = ksp.getResidualNorm() <= _GMRES_LEAST * first_norm
+    finally:
+        ksp.destroy(), operator.destroy()
+    return found if has_gained else np.full_like(found, np.nan)
 
-    def solve(self, b: NDArray) -> tuple[NDArray, float]:
-        """Solve `action(y) = b`. Returns y and an estimate of its relative error."""
-        return self.correct(lambda y: b - self.action(y), self.inverse(b))
 
-    def is_singular(self) -> bool:
-        """Whether the softest mode of the matrix cannot be recovered from its own load.
+def probe(system: System) -> tuple[bool, bool]:
+    """Whether a known answer comes back from its load: by the inverse alone, and at all.
 
-        Pivots cannot tell: round-off gives fine meshes of high order tiny and negative ones too.
-        """
-        mode = self.inverse(random_vector(self.constraints.comm, len(self.constraints.free)))
-        size = self.constraints.norms(mode).max()
-        if not np.isfinite(size):
-            return True
-        load = self.action(mode)
-        attempts = self.inverse, lambda b: self.solve(b)[0]
-        return not any(
-            self.constraints.norms(f(load) - mode).max() <= 1e-3 * size for f in attempts
-        )
+    Collective. The answer is the softest mode, which shows a singular matrix, plus a constant,
+    which shows round-off that ties a thin cell or a stiff part down. Pivots cannot tell: round-off
+    gives fine meshes of high order tiny and negative ones too.
+    """
+    constraints = system.constraints
+    mode = system.softest_mode()
+    sizes = constraints.norms(mode)
+    if not np.isfinite(sizes).all():
+        return False, False
+    # Half, so that it cannot cancel the mode.
+    known = mode + constraints.resized(constraints.project(constraints.layout.ones), sizes / 2)
+
+    def is_known(y: NDArray) -> bool:
+        return bool((constraints.norms(y - known) <= USELESS * sizes).all())
+
+    load = system.action(known)
+    y = system.inverse(load)
+    if is_known(y):
+        return True, True
+    residual = partial(linear_residual, system, load)
+    return False, is_known(corrected_solution(system, residual, y, 0, is_faithful=False).y)
+
+
+def linear_residual(system: System, load: NDArray, y: NDArray) -> NDArray:
+    return load - system.action(y)

@@ -1,30 +1,53 @@
-"""Symmetric eigenvalue problems."""
+"""Symmetric eigenvalue problems.
+
+SLEPc finds the largest eigenvalues of (a - shift m)^-1 m, away from the modes that are known. A
+vector is kept only if it passes the test of an answer. If none does, the shift moves up to the next
+eigenvalue. In the end, the pivots of a - shift m must show that none was missed.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
-from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from ..assembly.assemble import checked_form
 from ..assembly.forms import Form
-from ..assembly.interpolate import interpolate
 from ..mesh.parallel import anywhere
-from ..reference.mapping import generic_axes
-from .correction import Corrector
-from .petsc import Options, multiply, random_vector, reason_name, shell
-from .system import SINGULAR, LinearSolver, ReducedMatrix, SingularError, constrain
+from .modes import Modes
+from .pencil import Pencil, Shifted
+from .petsc import (
+    PETSC_ERRORS,
+    Operator,
+    Options,
+    guarded,
+    multiply,
+    own_exceptions,
+    random_vector,
+    shell,
+)
+from .steps import ACCURATE, CONVERGED, USELESS, Gauge, System
+from .system import ReducedMatrix, constrain, is_symmetric
 
-_IMPLIED = "eps_smallest_", "eps_target_magnitude", "eps_target_real", "eps_gen_hermitian"
+_RESTARTS = 20  # of the Krylov method; if it needs more, a nearer shift is cheaper
+_EXTRA_VECTORS = 12  # the least room that its basis has beyond the wanted vectors
+_MOST_MOVES = 12  # of the shift, without a new mode; each gains about two digits
+_SLACK = 100  # how much less exact than its solves a vector may be
+
+# Options that ask for what is done anyway, at least if no eigenvalue is negative.
+_LOWEST = "eps_smallest_real", "eps_gen_hermitian", "eps_target_real"
+_IMPLIED = ("st_type", "sinvert"), ("eps_target", "0"), ("eps_target", "0.0")
+_NEAREST_ZERO = "eps_smallest_magnitude", "eps_target_magnitude"
+_REFUSED = (
+    *("st_", "rg_", "eps_target", "eps_largest", "eps_smallest", "eps_interval", "eps_all"),
+    *("eps_nev", "eps_threshold", "eps_hermitian", "eps_bse"),
+)
 
 
 class EigenProblem:
@@ -61,10 +84,12 @@ class EigenProblem:
         self._stiffness, self._mass = (
             ReducedMatrix(f, self._constraints) for f in (self.a, self.m)
         )
-        self._options = Options(petsc_options_prefix, _own_options(petsc_options or {}))
+        chosen = Options(petsc_options_prefix, petsc_options).chosen()
+        self._options = Options(petsc_options_prefix, _own_options(chosen))
+        self._nearest_zero = [name for name in chosen if name in _NEAREST_ZERO]
         self.solver = SLEPc.EPS().create(self._constraints.comm)
         self.solver.setOptionsPrefix(self._options.prefix)
-        self.solver.setTolerances(1e-10, 200)
+        self.solver.setTolerances(CONVERGED, _RESTARTS)
 
     def solve(self, count: int) -> tuple[NDArray, list[fem.Function]]:
         """The lowest eigenvalues, ascending, and their functions, for which m(u, u) = 1."""
@@ -75,155 +100,172 @@ class EigenProblem:
                 f"count must be an integer from 1 to the number of free DOFs, {constraints.size}, "
                 f"not {count!r}. Ask for fewer eigenvalues, or refine the mesh."
             )
-        if anywhere(layout.comm, constraints.offset().any()):
+        pencil = Pencil(self._stiffness, self._mass, self._options)
+        with guarded(layout.comm, self.solver):
+            self._assemble()
+            try:
+                modes = self._lowest(pencil, count)
+                self._check_nearest_zero(pencil, modes, count)
+            finally:
+                pencil.destroy()
+                self.solver.reset()
+        functions = [fem.Function(layout.space, name=f"mode_{i}") for i in range(count)]
+        for y, function in zip(modes.vectors, functions, strict=False):
+            layout.write(constraints.expand(y), function)
+        return modes.values[:count], functions
+
+    def _assemble(self) -> None:
+        if anywhere(self._constraints.comm, self._constraints.offset().any()):
             raise ValueError(
                 "An eigenvalue problem's conditions must have zero data. Leave out their values."
             )
         for matrix in self._stiffness, self._mass:
+            matrix.form.check_data()
             matrix.assemble()
-            if not matrix.is_symmetric():
+            if not is_symmetric(matrix.matrix, self._constraints):
                 raise ValueError(
-                    "EigenProblem needs finite, symmetric forms. For others, give SLEPc the "
-                    "matrices of assemble_matrix."
+                    "EigenProblem needs symmetric forms. For others, give SLEPc the matrices of "
+                    "assemble_matrix."
                 )
 
-        shift, corrector = self._shift_below_spectrum()
-        inverses, vectors = self._dominant_space(corrector, count)
-        if not inverses.min() > 1e-7 * inverses.max():  # round-off from nearly rigid modes
-            shift -= self._eigenvalue_scale()
-            inverses, vectors = self._dominant_space(self._shifted(shift, self._options)[1], count)
+    def _lowest(self, pencil: Pencil, count: int) -> Modes:
+        """At least `count` modes, of which the first `count` are the lowest."""
+        modes, moves, reach = Modes(pencil), 0, 0.0
+        shift = lowest_shift = pencil.lowest_shift()
+        while moves <= _MOST_MOVES:
+            last = modes.values[count - 1] - modes.doubt(count - 1) if len(modes) >= count else None
+            new = list(self._search(pencil.at(shift), modes, max(count - len(modes), 1)))
+            # A Krylov space holds one vector of a repeated value, so search until none is lower.
+            if last is None or min(new, default=last) < last:
+                if new:
+                    continue
+            elif self._is_complete(pencil, modes, count, lowest_shift):
+                return modes
+            else:
+                modes, shift = Modes(pencil), lowest_shift
 
-        # Rayleigh-Ritz with the forms' actions squares the vectors' error.
-        stiffness, mass = (
-            layout.comm.allreduce(vectors @ np.array([matrix.action(y) for y in vectors]).T)
-            for matrix in (self._stiffness, self._mass)
+            reach = reach or max(abs(shift), pencil.scale)
+            nearer = pencil.approach(shift, len(modes), reach)
+            if nearer is None:
+                raise ValueError(
+                    f"The problem has fewer than {count} finite eigenvalues with m(u, u) > 0. "
+                    "Ask for fewer, or check the sign of m."
+                )
+            reach, shift, moves = abs(nearer - shift) / 16, nearer, moves + 1
+            lowest_shift = lowest_shift if len(modes) else shift
+        raise RuntimeError(
+            f"The eigensolver did not converge, with {len(modes)} of {count} eigenvalues found. "
+            "There may be no more finite ones with m(u, u) > 0, or a and m may both be indefinite. "
+            "Check the sign of m. Then ask for fewer, or raise eps_max_it or eps_ncv in "
+            f"petsc_options.{pencil.at(shift).linear.thin_cell_hint()}"
         )
-        inverses, mixing = scipy.linalg.eigh(mass, stiffness - shift * mass)
-        inverses, mixing = inverses[::-1][:count], mixing[:, ::-1][:, :count]
-        if not inverses[-1] > 1e-13 * abs(inverses[0]):
+
+    def _is_complete(self, pencil: Pencil, modes: Modes, count: int, shift: float) -> bool:
+        """Whether the pivots bear out that no eigenvalue lies below the last, but those found."""
+        modes.separate(shift)
+        limit = modes.values[count - 1] - max(map(modes.doubt, range(count)))
+        if (pencil.below(limit) or 0) > np.searchsorted(modes.values, modes.values[count - 1]):
+            return False
+        if modes.error > self._tolerance():
+            pencil.at(limit, counting=True).linear.judge(modes.error)
+        return True
+
+    def _check_nearest_zero(self, pencil: Pencil, modes: Modes, count: int) -> None:
+        """Raise if an option asks for the eigenvalues nearest zero, and the lowest are not."""
+        reach = -modes.values[0] - modes.doubt(0)
+        if self._nearest_zero and reach > 0 and (pencil.below(reach) or 0) > count:
             raise ValueError(
-                f"The problem has fewer than {count} finite eigenvalues with m(u, u) > 0. "
-                "Ask for fewer, or check the sign of m."
+                f"The problem has negative eigenvalues, so {self._nearest_zero[0]} does not ask "
+                "for the lowest, which EigenProblem finds. Leave it out of petsc_options."
             )
-        functions = [fem.Function(layout.space, name=f"mode_{i}") for i in range(count)]
-        for y, function in zip((mixing / np.sqrt(inverses)).T @ vectors, functions, strict=True):
-            layout.write(constraints.expand(y), function)
-        return shift + 1 / inverses, functions
 
-    def _shifted(self, shift: float, options: Options) -> tuple[PETSc.PC, Corrector]:
-        """The preconditioner and the solver for a - shift m. Raises if that is singular."""
-        stiffness, mass = self._stiffness, self._mass.matrix
-        matrix = stiffness.matrix.copy()
-        matrix.axpy(-shift, mass)
-        ksp = PETSc.KSP().create(matrix.comm)
-        ksp.setOperators(matrix)
-        linear = LinearSolver(ksp, options, stiffness)
+    def _tolerance(self) -> float:
+        return float(np.clip(_SLACK * self.solver.getTolerances()[0], ACCURATE, USELESS / _SLACK))
 
-        def action(y: NDArray) -> NDArray:
-            return stiffness.action(y) - (shift * multiply(mass, y) if shift else 0)
+    def _search(self, shifted: Shifted, modes: Modes, wanted: int) -> Iterator[float]:
+        """Add up to `wanted` modes from just above the shift, and yield their values."""
+        if len(modes) == self._constraints.size or not shifted.is_regular():
+            return
+        mass, sizes = self._mass.matrix, self._mode_sizes(shifted.system)
+        units, errors = self._constraints.by_dof(sizes), [0.0]
 
-        linear.check_regular(action)
-        return ksp.getPC(), linear.corrector(action)
+        def amplify(y: NDArray) -> NDArray:
+            answer = shifted.solve(multiply(mass, modes.deflate(y)))
+            errors.append(answer.error)
+            return modes.deflate(answer.y)
 
-    def _shift_below_spectrum(self) -> tuple[float, Corrector]:
-        """Negative pivots count the eigenvalues below a shift, and any Lagrange multipliers."""
-        is_default = not any(map(self._options.get, ("pc_type", "pc_factor_mat_solver_type")))
-        options = self._options if is_default else Options(None, None)
-        options.defaults["mat_mumps_icntl_13"] = 1  # so that MUMPS counts every pivot
-        best, shift = None, 0.0
-        for attempt in range(10):
-            with suppress(SingularError):
-                pc, corrector = self._shifted(shift, options)
-                below = pc.getFactorMatrix().getMumpsInfog(12) if pc.getType() == "cholesky" else 0
-                if best is None or below < best[0]:
-                    best = below, shift, corrector
-                if not below:
-                    break
-            shift = 8 * shift if attempt else -self._eigenvalue_scale()
-        if best is None:
-            raise SingularError(f"a and m have a common null space. {SINGULAR}")
-        _, shift, corrector = best
-        return shift, corrector if is_default else self._shifted(shift, self._options)[1]
-
-    def _eigenvalue_scale(self) -> float:
-        """The least Rayleigh quotient of half a wave across the domain in one field."""
-        layout = self._constraints.layout
-        macro, wave = layout.macro, fem.Function(layout.space)
-        direction = generic_axes(macro.tdim)[0] / macro.width
-        if len(macro.periods):  # a whole wave, since half would jump
-            direction = 2 * np.linalg.pinv(macro.periods)[:, 0]
-        phase = ufl.dot(
-            ufl.SpatialCoordinate(layout.space.mesh), ufl.as_vector((np.pi * direction).tolist())
-        )
-        ones = ufl.as_tensor(np.ones(wave.ufl_shape).tolist()) if wave.ufl_shape else 1
-        interpolate(wave, ufl.cos(phase) * ones)
-        dofs, quotients = layout.read(wave), []
-        for part in layout.parts:
-            x = np.zeros_like(dofs)
-            x[part] = dofs[part]
-            a, m = (layout.comm.allreduce(x @ form.vector(trial=x)) for form in (self.a, self.m))
-            quotients += [abs(a / m)] if a and m else []
-        return min(quotients, default=1.0)
-
-    def _dominant_space(self, corrector: Corrector, count: int) -> tuple[NDArray, NDArray]:
-        """The largest eigenvalues of (a - shift m)^-1 m, and rows that span their vectors.
-
-        A Krylov space holds one vector of a repeated eigenvalue, so search again, away from what
-        is found, until nothing more turns up.
-        """
-        eps, mass, constraints = self.solver, self._mass.matrix, self._constraints
-        if constraints.size <= 2 * count + 10:  # too small for a Krylov method: take everything
-            first = constraints.numbering.starts[constraints.comm.rank]
-            return np.ones(1), np.eye(constraints.size, len(constraints.free), -first)
-        operator = shell(mass, lambda y: corrector.solve(multiply(mass, y))[0])
-        values: list[float] = []
-        vectors: list[PETSc.Vec] = []
-        while len(vectors) < 2 * count:
-            start = mass.createVecRight()
-            start.array[:] = random_vector(
-                constraints.comm, len(constraints.free), len(vectors) + 1
+        start = random_vector(self._constraints, seed=len(modes) + 1)
+        vectors = self._dominant(lambda x: amplify(units * x) / units, start, wanted)
+        tolerance = np.clip(_SLACK * max(errors), self._tolerance(), USELESS)
+        for x in vectors:
+            # One more product removes what has no mass, and what the other modes left in it.
+            value = modes.offer(
+                amplify(units * x), shifted, Gauge(shifted.system, sizes), tolerance
             )
-            wanted, room = max(count - len(vectors), 1), constraints.size - len(vectors)
-            eps.reset()
-            eps.setOperators(operator)
-            eps.setProblemType(eps.ProblemType.NHEP)
-            eps.setWhichEigenpairs(eps.Which.LARGEST_REAL)
-            eps.setDimensions(wanted, min(room, max(2 * wanted, wanted + 8)))
-            eps.setInitialSpace([start])
-            eps.setDeflationSpace(vectors)
-            with self._options.active():
+            if value is None:
+                return
+            yield value
+
+    def _mode_sizes(self, system: System) -> NDArray:
+        """The size of each field in a smooth mode with m(u, u) = 1 that is mostly that field."""
+        constraints, smooth = self._constraints, system.softest_mode()
+        sizes = np.zeros(len(constraints.parts))
+        for i, part in enumerate(constraints.parts):
+            own = np.zeros_like(smooth)
+            own[part] = smooth[part]
+            size, momentum = (
+                constraints.norms(y)[i] for y in (own, multiply(self._mass.matrix, own))
+            )
+            sizes[i] = np.sqrt(size / momentum) if momentum else 0
+        if not sizes.all():  # a field without mass follows the others
+            sizes = np.where(sizes > 0, sizes, system.induced_sizes(sizes))
+        sizes = np.where(sizes > 0, sizes, constraints.norms(smooth))
+        return np.where(sizes > 0, sizes, 1)  # it has no free DOFs
+
+    def _dominant(self, operator: Operator, start: NDArray, wanted: int) -> list[NDArray]:
+        """Vectors for an operator's largest positive eigenvalues, as far as SLEPc converges."""
+        eps, mass, size = self.solver, self._mass.matrix, self._constraints.size
+        real, imaginary = mass.createVecs()
+        real.array[:] = start
+        eps.reset()
+        eps.setOperators(shell(mass, operator))
+        eps.setDimensions(wanted, min(size, max(2 * wanted, wanted + _EXTRA_VECTORS)))
+        eps.setInitialSpace([real])
+        try:
+            with self._options.active(), own_exceptions():
                 eps.setFromOptions()
+                # These describe the operator, whatever the options say of a and m.
+                eps.setProblemType(eps.ProblemType.NHEP)
+                eps.setWhichEigenpairs(eps.Which.LARGEST_REAL)
                 eps.solve()
-            if eps.getConverged() < wanted:
-                raise RuntimeError(
-                    "The eigensolver did not converge: "
-                    f"{reason_name(eps.ConvergedReason, eps.getConvergedReason())}. Check the sign "
-                    "of m, as only eigenvalues with m(u, u) > 0 are sought. Then ask for fewer, "
-                    "or raise eps_max_it or eps_ncv in petsc_options."
-                )
-            found = [eps.getEigenvalue(i).real for i in range(wanted)]
-            if len(values) >= count and found[0] <= sorted(values)[-count] * (1 + 1e-9):
-                break
-            values += found
-            vectors += eps.getInvariantSubspace()[:wanted]
-        return np.array(values), np.array([vector.array_r for vector in vectors])
+        except PETSC_ERRORS as error:
+            raise ValueError(
+                f"SLEPc cannot work with these options: {self._options.chosen()}. EigenProblem "
+                "needs an eps_type for operators that are not Hermitian, such as krylovschur, and "
+                "an eps_ncv above count. Leave the others out of petsc_options."
+            ) from error
+        vectors = []
+        for i in range(min(eps.getConverged(), wanted)):
+            # Round-off can make a repeated value a complex pair, whose two parts span its vectors.
+            value = eps.getEigenpair(i, real, imaginary)
+            if value.real > 0:
+                vectors.append((imaginary if value.imag < 0 else real).array_r.copy())
+        return vectors
 
 
 def _own_options(given: Mapping[str, Any]) -> dict[str, Any]:
     """Options that were written for SLEPc's own shift and invert, for ours."""
     options = {}
     for name, value in given.items():
+        is_implied = (name, str(value)) in _IMPLIED
         if name.startswith(("st_ksp_", "st_pc_", "st_mat_")):
             options[name.removeprefix("st_")] = value
-        elif name.startswith(_IMPLIED) or (name, value) in (
-            ("st_type", "sinvert"),
-            ("eps_target", 0),
-        ):
+        elif is_implied or name in _LOWEST + _NEAREST_ZERO:
             continue
-        elif name.startswith(("st_", "eps_target", "eps_largest", "eps_interval", "eps_nev")):
+        elif name.startswith(_REFUSED):
             raise ValueError(
-                "EigenProblem chooses its own shift and finds the lowest `count` eigenvalues, so "
-                f"it cannot follow {name}={value!r}. Leave that out of petsc_options."
+                "EigenProblem chooses its own shift and finds the lowest `count` eigenvalues of a "
+                f"and m, so it cannot follow {name}={value!r}. Leave that out of petsc_options."
             )
         else:
             options[name] = value

@@ -15,8 +15,11 @@ from ..assembly.assemble import checked_form
 from ..assembly.evaluate import PointLoads
 from ..assembly.forms import Form
 from ..mesh.parallel import anywhere
-from .petsc import Options
-from .system import LinearSolver, ReducedMatrix, constrain
+from .correction import corrected_solution
+from .ksp import LinearSolver
+from .petsc import Options, guarded
+from .steps import Gauge, System
+from .system import ReducedMatrix, constrain, kept_on_failure
 
 
 class LinearProblem:
@@ -72,9 +75,7 @@ class LinearProblem:
         self._point_loads = PointLoads(layout, point_loads)
         self._correct = residual_correction
         self._matrices = [ReducedMatrix(form, self._constraints) for form in forms[:-1]]
-        self._matrices.append(
-            ReducedMatrix(forms[-1], self._constraints, multigrid)
-        )  # preconditions
+        self._matrices.append(ReducedMatrix(forms[-1], self._constraints, multigrid))
         self._state: list[NDArray] | None = None
 
         self.A = self._matrices[0].matrix
@@ -83,14 +84,24 @@ class LinearProblem:
         self.solver = PETSc.KSP().create(layout.comm)
         self.solver.setOperators(self.A, self._matrices[-1].matrix)
         options = Options(petsc_options_prefix, petsc_options)
-        self._linear = LinearSolver(self.solver, options, self._matrices[-1])
+        self._linear = LinearSolver(
+            self.solver, options, self._constraints, self._matrices[-1].multigrid
+        )
 
     def solve(self) -> fem.Function:
         """Solve and return `u`. If that fails, raise and leave `u` as it was."""
-        constraints, action = self._constraints, self._matrices[0].action
-        layout = constraints.layout
-        layout.macro.check_unmoved()
-        self._update_matrices()
+        with kept_on_failure(self.u), guarded(self._constraints.comm, self.solver):
+            self._constraints.layout.write(self._solution(), self.u)
+        return self.u
+
+    def _solution(self) -> NDArray:
+        """The owned DOFs."""
+        constraints, comm = self._constraints, self._constraints.comm
+        constraints.layout.macro.check_unmoved()
+        for form in filter(None, [self.a, self.L]):
+            form.check_data()
+        system = self._linear.system(self._matrices[0].action)
+        self._update_matrices(system)
 
         g = constraints.offset()
         load = self._point_loads.vector() + (self.L.vector() if self.L else 0)
@@ -99,24 +110,25 @@ class LinearProblem:
             # The actions of g and of Z y are each large near the boundary, so sum these first.
             return constraints.restrict(load - self.a.vector(trial=constraints.expand(y) + g))
 
-        has_data = anywhere(layout.comm, g.any())
+        has_data = anywhere(comm, g.any())
         b = residual(np.zeros(len(constraints.free))) if has_data else constraints.restrict(load)
         self.b.array[:] = b
-        if anywhere(layout.comm, not np.isfinite(b).all()):
+        if anywhere(comm, not np.isfinite(b).all()):
             raise ValueError("The load is not finite. Check L for NaN or a division by zero.")
 
-        y = self._linear.inverse(b)
+        y, least = self._linear.inverse(b), constraints.offset_norms(g)
         self.iterations = self.solver.getIterationNumber()
         if self._correct:
-            y, error = self._linear.corrector(action).correct(
-                residual, y, constraints.offset_norms(g)
-            )
+            y, error, _ = corrected_solution(system, residual, y, least, self._linear.is_faithful)
             self._linear.judge(error)
+        else:
+            error = self._linear.error_of(Gauge(system, least), residual(y), y)
+            asked = 0 if self.solver.getType() == "preonly" else self.solver.rtol
+            self._linear.judge_uncorrected(error, asked)
         self.x.array[:] = y
-        layout.write(constraints.expand(y) + g, self.u)
-        return self.u
+        return constraints.expand(y) + g
 
-    def _update_matrices(self) -> None:
+    def _update_matrices(self, system: System) -> None:
         state = [array for matrix in self._matrices for array in matrix.form.state()]
         unchanged = self._state is not None and all(map(np.array_equal, state, self._state))
         if anywhere(self._constraints.comm, not unchanged):
@@ -124,7 +136,7 @@ class LinearProblem:
             for matrix in self._matrices:
                 matrix.assemble()
             self._linear.matrix_changed()
-            self._linear.check_regular(self._matrices[-1].action)
+            self._linear.check_regular(system)
             self._state = [array.copy() for array in state]
 
 

@@ -9,6 +9,7 @@ need a V-cycle that smooths more as it descends (Bramble, Pasciak and Xu's varia
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,6 @@ from scipy import sparse
 
 from ..assembly.scatter import Block, Contribution, Scatter
 from ..conditions.constraints import Constraints
-from ..conditions.equations import Condition
 from ..reference.polynomials import barycentric
 from ..space.basis import SmoothBasis
 from ..space.layout import Layout
@@ -49,11 +49,17 @@ class _Level:
         site = self._site(np.arange(self.layout.macro.num_owned))
         numbering = constraints.numbering
         self._scatter = Scatter(numbering, numbering, [Block(ij, (site, site)) for ij in couplings])
-        self.matrix = self._scatter.pattern.create_matrix()[0]
+        self.matrix = self._scatter.pattern.create_matrix()
 
     def _site(self, cells: NDArray) -> Site:
         return Site(self.layout.fields[0].smooth.nodal_rule, cells.astype(np.int32))
 
+    @cached_property
+    def patches(self) -> VertexPatches:
+        """The finer level's smoother. Collective on first use."""
+        return VertexPatches(self.fine.numbering)
+
+    @cached_property
     def prolongation(self) -> PETSc.Mat:
         children = len(self._parents)
         sites = self._site(np.arange(children)), self._site(self._parents)
@@ -114,9 +120,7 @@ class Multigrid:
         self.levels: list[_Level] = []  # from fine to coarse
         fine, mesh = constraints, finest.space.mesh
         for ancestry in finest.macro.ancestors()[1:]:
-            if not all(
-                bc.exists_on(ancestry) for bc in constraints.bcs if isinstance(bc, Condition)
-            ):
+            if not all(bc.exists_on(ancestry) for bc in constraints.conditions):
                 break
             mesh = mesh.coarse
             coarse = Constraints(
@@ -144,14 +148,14 @@ class Multigrid:
         pc.setMGLevels(len(self.levels) + 1)
         for i, level in enumerate(reversed(self.levels), start=1):
             pc.getMGSmoother(i - 1).setOperators(level.matrix)
-            pc.setMGInterpolation(i, level.prolongation())
+            pc.setMGInterpolation(i, level.prolongation)
             smoother = pc.getMGSmoother(i)
             smoother.setType("chebyshev")
             smoother.setTolerances(
                 max_it=min(round(3 * (self.levels[0].fine.size / level.fine.size) ** 0.3), 24)
             )
             smoother.getPC().setType("python")
-            smoother.getPC().setPythonContext(VertexPatches(level.fine.numbering))
+            smoother.getPC().setPythonContext(level.patches)
 
     def collecting(self, contributions: Iterable[Contribution]) -> Iterator[Contribution]:
         """Pass on the finest matrix's contributions, and keep what `assemble` needs.

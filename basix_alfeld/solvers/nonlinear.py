@@ -14,12 +14,14 @@ from petsc4py import PETSc
 
 from ..assembly.assemble import checked_form
 from ..assembly.evaluate import PointLoads
-from ..assembly.forms import Form, Unknown
+from ..assembly.forms import Form
 from ..conditions.constraints import Constraints
+from ..mesh.failures import warn_once
 from ..mesh.parallel import anywhere
-from .petsc import Options, reason_name, shell
-from .steps import Steps
-from .system import LinearSolver, ReducedMatrix, constrain
+from .ksp import LinearSolver
+from .newton import Newton
+from .petsc import Options, guarded, reason_name, shell
+from .system import ReducedMatrix, constrain, kept_on_failure
 
 
 class NonlinearProblem:
@@ -62,172 +64,137 @@ class NonlinearProblem:
         constraints = constrain(self.J, [self.F, assembled], u, bcs)
         self.bcs, layout = tuple(constraints.bcs), constraints.layout
         self._point_loads = PointLoads(layout, point_loads)
-        _check_dependence(self.F, self._point_loads, u)
+        _check_dependence(self.F, self._point_loads, constraints, u)
 
         matrix = ReducedMatrix(assembled, constraints, multigrid)
         self.A = matrix.matrix
-        self.x, self.b = self.A.createVecs()
         snes = self.solver = PETSc.SNES().create(layout.comm)
         options = self._options = Options(petsc_options_prefix, petsc_options)
-        equations = self._equations = _Equations(self.F, self.J, u, constraints, matrix)
         self._is_newton = options.get("snes_type") in (None, "newtonls")
-        self._by_steps = self._is_newton and residual_correction
+        self._correct = self._is_newton and residual_correction
+        newton = self._newton = Newton(self.F, self.J, u, matrix)
         # Each step iterates on the Jacobian's action, which has less round-off than A.
-        jacobian = shell(self.A, equations.action) if self._by_steps or P is not None else self.A
+        self._jacobian = shell(self.A, newton.action) if self._correct or P is not None else self.A
         options.defaults |= {"ksp_rtol": 1e-5, "ksp_max_it": 200}
         if self._is_newton:
             options.defaults |= {"snes_linesearch_type": "basic", "snes_divergence_tolerance": -1}
-        if self._by_steps:
-            options.defaults |= {"snes_rtol": 0, "snes_stol": 0}
-            snes.setConvergenceTest(equations.test)
         snes.setOptionsPrefix(options.prefix)
-        snes.getKSP().setOperators(jacobian, self.A)
-        self._linear = LinearSolver(snes.getKSP(), options, matrix)
-        snes.setFunction(equations.evaluate, self.b)
-        snes.setJacobian(equations.linearise, jacobian, self.A, args=(weakref.proxy(self._linear),))
+        snes.getKSP().setOperators(self._jacobian, self.A)
+        self._linear = LinearSolver(snes.getKSP(), options, constraints, matrix.multigrid)
+        newton.linear = weakref.proxy(self._linear)  # whose KSP holds `newton`
+        if self._correct:
+            options.defaults |= {"snes_rtol": 0, "snes_stol": 0, "snes_atol": 0}
+            snes.setConvergenceTest(newton.test)
+        self._connect()
         with options.active():
             snes.setFromOptions()
-        self._checked_size = 0.0
+
+    def _connect(self) -> None:
+        """Give SNES new vectors, and the equations."""
+        self.x, self.b = self.A.createVecs()
+        self.solver.setFunction(self._newton.evaluate, self.b)
+        self.solver.setJacobian(self._newton.linearise, self._jacobian, self.A)
+
+    def _reset(self) -> None:
+        """An error leaves the vectors that PETSc was reading locked."""
+        self.solver.reset()
+        self._connect()
 
     def solve(self) -> fem.Function:
         """Solve and return `u`. If that fails, raise and leave `u` as it was."""
-        equations, constraints = self._equations, self._equations.constraints
-        layout = constraints.layout
-        layout.macro.check_unmoved()
-        equations.offset, equations.load = constraints.offset(), self._point_loads.vector()
-        guess = constraints.project(layout.read(self.u) - equations.offset)
-        equations.floor = np.maximum(
-            constraints.offset_norms(equations.offset), 1e-3 * constraints.norms(guess)
-        )
-        equations.linearised_at = None
+        newton, snes, constraints = self._newton, self.solver, self._newton.constraints
+        with kept_on_failure(self.u), guarded(constraints.comm, snes, snes.getKSP()):
+            constraints.layout.macro.check_unmoved()
+            self.F.check_data(guess=self.u)
+            guess = newton.start(self._point_loads.vector())
 
-        # Full steps come first: backtracking crawls when the equations have different units.
-        reason = self._run(guess)
-        if reason < 0 and self._is_newton and not self._options.get("snes_linesearch_type"):
-            failure = self._failure()
-            reason = self._run(guess, "bt")
-            if reason < 0 and not self._stalled(reason):
-                raise failure
-        if self._stalled(reason):
-            reason = self._run(self.x.array_r.copy(), "basic")
-        if reason < 0:
-            raise self._failure()
+            # Full steps come first: backtracking crawls when the equations have different units.
+            failure = self._run(guess)
+            may_retry = self._is_newton and not self._options.get("snes_linesearch_type")
+            if failure and (not may_retry or self._run(guess, "bt")):
+                raise RuntimeError(failure)
 
-        size = constraints.norms(self.x.array_r).max()
-        if (
-            equations.linearised_at and size > 1e3 * self._checked_size
-        ):  # rigid motions show as growth
-            self._linear.check_regular(equations.action)
-            self._checked_size = size
-        if self._by_steps and equations.steps.has_settled:
-            self._linear.judge(equations.steps.error)
-        layout.write(constraints.expand(self.x.array_r) + equations.offset, self.u)
+            if newton.answer is None:
+                asked = max(snes.getTolerances()[0], snes.getTolerances()[2])
+                self._linear.judge_uncorrected(newton.error_of(self.x.array_r.copy()), asked)
+            else:
+                self._linear.judge(newton.answer.error)
+                self.x.array[:] = newton.answer.y
+            constraints.layout.write(constraints.expand(self.x.array_r) + newton.offset, self.u)
         return self.u
 
-    def _run(self, start: NDArray, line_search: str | None = None) -> int:
-        """One run of SNES, perhaps with another line search. Returns its reason."""
-        snes, search = self.solver, self.solver.getLineSearch()
-        own = search.getType()
+    def _run(self, start: NDArray, line_search: str | None = None) -> str | None:
+        """One run of SNES, perhaps with another line search. Says why, if it fails."""
+        snes, reasons = self.solver, self.solver.ConvergedReason
         self.x.array[:] = start
         try:
-            with self._options.active():
-                if line_search:
-                    search.setType(line_search)
-                snes.solve(None, self.x)
-        except PETSc.Error as error:
+            self._solve_with(line_search)
+        except PETSc.Error:
             if not self._options.get("snes_error_if_not_converged"):
                 raise
-            if snes.getConvergedReason() >= 0:
-                raise self._failure() from error
+            return self._failure()
+        # A line search also fails where the residual's norm is round-off, but the error is not.
+        is_blind = self._correct and snes.getConvergedReason() == reasons.DIVERGED_LINE_SEARCH
+        if is_blind and self._newton.finish(self.x.array_r.copy()):
+            snes.setConvergedReason(reasons.CONVERGED_SNORM_RELATIVE)
+        return self._failure() if snes.getConvergedReason() < 0 else None
+
+    def _solve_with(self, line_search: str | None) -> None:
+        snes, search = self.solver, self.solver.getLineSearch()
+        own = search.getType()
+        try:
+            if line_search:
+                search.setType(line_search)
+            with self._linear.recovering(self._reset):
+                snes.solve(None, self.x)
         finally:
             if line_search:
                 search.setType(own)
-        return snes.getConvergedReason()
 
-    def _stalled(self, reason: int) -> bool:
-        """Whether a line search failed only because the residual's norm is round-off."""
-        if not self._by_steps or reason != self.solver.ConvergedReason.DIVERGED_LINE_SEARCH:
-            return False
-        return (
-            self._equations.steps.relative(self.solver.getSolutionUpdate().array_r, self.x.array_r)
-            < 0.01
-        )
-
-    def _failure(self) -> RuntimeError:
+    def _failure(self) -> str:
         snes, ksp = self.solver, self.solver.getKSP()
         reason = reason_name(snes.ConvergedReason, snes.getConvergedReason())
         if ksp.getConvergedReason() < 0:
             reason += f" ({reason_name(ksp.ConvergedReason, ksp.getConvergedReason())})"
-        return RuntimeError(
+        if not snes.getIterationNumber() and not np.isfinite(self.b.norm()):
+            return (
+                f"Newton's method did not converge: {reason}. The residual is not finite at the "
+                "initial guess. Check the guess and F for NaN or a division by zero."
+            )
+        return (
             f"Newton's method did not converge: {reason} after {snes.getIterationNumber()} "
             "iterations. u is unchanged. Check that the boundary conditions leave the problem "
             "non-singular, then try a better initial guess, a smaller load or time step, or "
-            "snes_max_it and snes_linesearch_type in petsc_options."
+            f"snes_max_it and snes_linesearch_type in petsc_options.{self._linear.thin_cell_hint()}"
         )
 
 
-def _check_dependence(F: Form, loads: PointLoads, u: fem.Function) -> None:
+def _check_dependence(
+    F: Form, loads: PointLoads, constraints: Constraints, u: fem.Function
+) -> None:
     """u's array changes only at the end of a solve, so nothing else may read it. Collective."""
-    functions = [source.terminal for source in F.lowering.sources[1:]]
-    others = [f for f in functions if f is not u] + loads.functions
-    if anywhere(F.macro.comm, any(np.may_share_memory(f.x.array, u.x.array) for f in others)):
+
+    def holds_u(functions: list[fem.Function]) -> bool:
+        shared = any(np.may_share_memory(f.x.array, u.x.array) for f in functions)
+        return anywhere(F.macro.comm, shared)
+
+    if holds_u([f for f in F.lowering.functions if f is not u] + loads.functions):
         raise ValueError(
             "F holds u.sub(i) or u.split(), or a point load depends on u; Newton's method would "
             "not follow these. Use ufl.split(u), and write a load that depends on u with ufl.dP."
         )
-    if not any(f is u for f in functions):
+    if not any(f is u for f in F.lowering.functions):
         raise ValueError("F does not depend on u. Pass the very function that F was written with.")
-
-
-class _Equations:
-    """What SNES calls back. It holds no reference to the solver, so that both can be freed."""
-
-    def __init__(
-        self, F: Form, J: Form, u: fem.Function, constraints: Constraints, matrix: ReducedMatrix
-    ):
-        self.F, self.J, self.u, self.constraints, self.matrix = F, J, u, constraints, matrix
-        self.offset = self.load = np.zeros(constraints.layout.size_local)
-        self.linearised_at: Unknown | None = None
-        self.floor: NDArray | float = 0.0
-        self.steps = Steps(constraints, self.floor, None, 0)
-        self._first_residual = 0.0
-
-    def _unknown(self, y: NDArray) -> Unknown:
-        return self.u, self.constraints.layout.localise(self.constraints.expand(y) + self.offset)
-
-    def action(self, y: NDArray) -> NDArray:
-        return self.constraints.restrict(
-            self.J.vector(self.linearised_at, self.constraints.expand(y))
-        )
-
-    def evaluate(self, _: PETSc.SNES, x: PETSc.Vec, b: PETSc.Vec) -> None:
-        b.array[:] = self.constraints.restrict(self.F.vector(self._unknown(x.array_r)) - self.load)
-
-    def test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
-        """Stop when the steps settle, or at a tolerance that the user has set."""
-        (size, step, residual), (rtol, atol, stol, _) = norms, snes.getTolerances()
-        reasons = snes.ConvergedReason
-        if iteration == 0:
-            self.steps = Steps(self.constraints, self.floor, None, snes.getKSP().rtol)
-            self._first_residual = residual
-        if not np.isfinite(residual):
-            return reasons.DIVERGED_FUNCTION_NANORINF
-        if residual <= atol:
-            return reasons.CONVERGED_FNORM_ABS
-        if iteration == 0:
-            return reasons.ITERATING
-        if residual <= rtol * self._first_residual:
-            return reasons.CONVERGED_FNORM_RELATIVE
-        if step < stol * size or self.steps.settles(
-            snes.getSolutionUpdate().array_r, snes.getSolution().array_r
-        ):
-            return reasons.CONVERGED_SNORM_RELATIVE
-        return reasons.ITERATING
-
-    def linearise(
-        self, _: PETSc.SNES, x: PETSc.Vec, jacobian: PETSc.Mat, A: PETSc.Mat, solver: LinearSolver
-    ) -> None:
-        self.linearised_at = self._unknown(x.array_r)
-        self.matrix.assemble(self.linearised_at)
-        jacobian.assemble()
-        solver.matrix_changed()
+    for bc in constraints.conditions:
+        if bc.value is u:  # u = u on the boundary does hold in the end
+            message = (
+                "A condition's data is the unknown u itself, so it holds the boundary where the "
+                "initial guess has it. If that is meant, pass a copy of u as the data."
+            )
+            warn_once(F.macro.comm, message)
+        elif holds_u(bc.lowering.functions):
+            raise ValueError(
+                "A condition's data holds the unknown u, and Newton's method would not follow it. "
+                "Put that condition in F, as a natural one or with a penalty or Nitsche term on "
+                "ds. To use u's value from before the solve, pass a copy of u."
+            )

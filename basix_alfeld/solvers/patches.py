@@ -15,7 +15,8 @@ from petsc4py import PETSc
 
 from ..arrays import runs
 from ..compiled import Library, pointer
-from ..mesh.parallel import Route, together
+from ..mesh.failures import is_interrupted, together
+from ..mesh.parallel import Route
 from ..reference.polynomials import sub_simplices
 from ..space.numbering import Numbering
 
@@ -45,7 +46,11 @@ class VertexPatches:
         self._gather = PETSc.Scatter().create(whole, _index_set(self._indices), self._b, None)
 
     def setUp(self, pc: PETSc.PC) -> None:
-        self._unit = pc.getOperators()[1].norm(PETSc.NormType.INFINITY)  # for single precision
+        # The patches see the matrix with a unit diagonal, which fits single precision in any units.
+        diagonal = pc.getOperators()[1].getDiagonal()
+        self._gather.scatter(diagonal, self._b)
+        diagonal.destroy()
+        self._units = np.abs(np.where(self._b.array_r, self._b.array_r, 1)) ** -0.5
         rounds = max(self.comm.allgather(len(self._dofs) // _DOFS_AT_ONCE + 1))
         ends = np.linspace(0, len(self._offsets) - 1, rounds + 1).astype(int).tolist()
         for first, stop in pairwise(ends):
@@ -54,6 +59,7 @@ class VertexPatches:
             (block,) = pc.getOperators()[1].createSubMatrices([_index_set(self._indices[used])])
             starts, columns, values = block.getValuesCSR()
             block.destroy()
+            values *= np.repeat(self._units[used], np.diff(starts)) * self._units[used][columns]
             _LIBRARY.call(
                 "factorise_patches",
                 stop - first,
@@ -65,7 +71,7 @@ class VertexPatches:
                     pointer(indices.astype(np.int32, copy=False), np.int32)
                     for indices in (starts, columns)
                 ),
-                pointer(values / self._unit, np.float64),
+                pointer(values, np.float64),
                 pointer(self._factors[self._factor_offsets[first] :], np.float32),
             )
 
@@ -79,12 +85,13 @@ class VertexPatches:
             pointer(self._offsets, np.int64),
             pointer(self._dofs, np.int32),
             pointer(self._factors, np.float32),
-            pointer(self._b.array_r, np.float64),
+            pointer(self._units * self._b.array_r, np.float64),
             pointer(self._x.array, np.float64),
         )
-        x.zeroEntries()
+        self._x.array[:] *= self._units
+        # A NaN stops the KSP on all ranks. An exception would leave PCMG damaged.
+        x.array[:] = np.nan if is_interrupted() else 0
         self._gather.scatter(self._x, x, PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
-        x.scale(1 / self._unit)
 
 
 def _index_set(indices: NDArray) -> PETSc.IS:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from itertools import count
 from typing import Any
 
@@ -12,8 +13,14 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from ..conditions.constraints import Constraints
+from ..mesh.failures import deferred_interrupts, deferring, together
+
 # A collective map between the owned entries of vectors.
 Operator = Callable[[NDArray], NDArray]
+
+# Some builds of slepc4py wrap the first in the second.
+PETSC_ERRORS = PETSc.Error, SystemError
 
 _PREFIXES = count()
 
@@ -35,6 +42,10 @@ class Options:
         if name in self.given or name in self._set:
             return self.given.get(name)
         return PETSc.Options(self.prefix).getString(name, "") or None
+
+    def chosen(self) -> dict[str, Any]:
+        """All that the user chose, here or on the command line."""
+        return PETSc.Options(self.prefix).getAll() | self.given
 
     @contextmanager
     def active(self) -> Iterator[None]:
@@ -70,7 +81,8 @@ def solve(ksp: PETSc.KSP, b: NDArray) -> NDArray:
     """Collective."""
     x, right = ksp.getOperators()[1].createVecs()
     right.array[:] = b
-    ksp.solve(right, x)
+    with own_exceptions():
+        ksp.solve(right, x)
     result = x.array_r.copy()
     x.destroy(), right.destroy()
     return result
@@ -86,8 +98,46 @@ def multiply(A: PETSc.Mat, x: NDArray, transpose: bool = False) -> NDArray:
     return result
 
 
-def random_vector(comm: MPI.Comm, size: int, seed: int = 0) -> NDArray:
-    return np.random.default_rng([seed, comm.rank]).standard_normal(size)
+def random_vector(constraints: Constraints, seed: int = 0) -> NDArray:
+    """Free DOFs between -1 and 1. Not collective."""
+    random = np.random.default_rng([seed, constraints.comm.rank])
+    return random.uniform(-1, 1, len(constraints.free))
+
+
+@contextmanager
+def guarded(comm: MPI.Comm, *solvers: Any) -> Iterator[None]:
+    """Let an interrupt, or what a callback raises, come out as itself on every rank. Collective.
+
+    `solvers` are the KSP, SNES and EPS objects that a user may have given monitors.
+    """
+    PETSc.garbage_cleanup(comm)  # in parallel, PETSc frees discarded objects only when asked
+    with deferred_interrupts(), ExitStack() as restore:
+        for monitors in filter(None, (solver.getMonitor() for solver in solvers)):
+            restore.callback(monitors.__setitem__, slice(len(monitors)), list(monitors))
+            monitors[:] = [(partial(deferring, call), *rest) for call, *rest in monitors]
+        # A monitor that has raised may be why the solve fails, so it is heard first.
+        with together(comm), own_exceptions():
+            yield
+
+
+@contextmanager
+def own_exceptions() -> Iterator[None]:
+    """Raise what a callback raised, in place of the errors that petsc4py wraps it in."""
+    try:
+        yield
+    except PETSC_ERRORS as error:
+        if (cause := _first_cause(error)) is None:
+            raise
+        try:
+            raise cause from cause.__cause__
+        finally:
+            del cause
+
+
+def _first_cause(error: BaseException | None) -> BaseException | None:
+    while isinstance(error, PETSC_ERRORS):
+        error = error.__cause__
+    return error
 
 
 def reason_name(reasons: type, reason: int) -> str:

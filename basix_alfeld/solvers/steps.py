@@ -1,73 +1,123 @@
-"""Judge an iteration by its steps.
+"""The test of an answer, and the rule that stops an iteration. All three problems use both.
 
-The norm of a residual cannot: on fine meshes it is round-off long before the error is.
+An answer y has a residual r, and r calls for a step d. The step estimates the error, which the
+residual cannot: on fine meshes it is round-off long before the error is. But a solver that has
+stopped gives small steps too, so r must also be small beside the terms of its own equation.
+Each field and each equation is compared only with itself, so units do not matter.
 """
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
+from petsc4py import PETSc
 
 from ..conditions.constraints import Constraints
+from .petsc import Operator, multiply, random_vector
 
-NEGLIGIBLE = 1e-12  # a relative error that is not worth another step
-NEAR_FLOOR = 1e-11  # a relative step that is as likely to be round-off
-_STALLED = (
-    0.9  # steps that shrink by no more than this have met round-off, if they are as small as:
-)
-_OWN_NOISE = 1e-6  # of their own part of the solution
-_OTHERS_NOISE = 1e-9  # or of the largest part, for a part whose solution is zero
+# Relative errors:
+CONVERGED = 1e-10  # the step that shows this is still taken, and leaves far less
+ACCURATE = 1e-8  # what the manual promises; more gets a warning
+ROUND_OFF = 1e-6  # more than this may be an iteration that goes in circles
+USELESS = 1e-3  # more gets an error
+
+STALLED = 0.9  # a step that shrinks by no more than this has met round-off, or is not converging
+_LAST_DIGITS = 1e-14  # a relative step that may repeat just because it cannot be added
+_SHRUNK = 1e-3  # a field that tends to zero is measured against this much of its largest size
+_VANISHED = 1e-30  # and below this much it is zero, though its steps may shrink for ever
+
+
+class System(NamedTuple):
+    """Linear or linearised equations in the free DOFs. Calls are collective."""
+
+    constraints: Constraints
+    matrix: PETSc.Mat
+    inverse: Operator  # roughly
+    action: Operator  # the product with the matrix, without its round-off
+
+    def softest_mode(self) -> NDArray:
+        """Mostly that mode. No field of it is zero."""
+        return self.inverse(random_vector(self.constraints))
+
+    def induced_sizes(self, sizes: NDArray) -> NDArray:
+        """The size that other fields of these sizes would give each field, if nothing cancelled."""
+        constraints, load = self.constraints, np.zeros(len(self.constraints.free))
+        if len(sizes) == 1:
+            return np.zeros(1)
+        waves = constraints.resized(self.softest_mode(), sizes)
+        for part in constraints.parts:
+            others = waves.copy()
+            others[part] = 0
+            load[part] = multiply(self.matrix, others)[part]
+        return constraints.norms(self.inverse(load))
+
+
+class Gauge:
+    """Measures answers to one system. Calls are collective.
+
+    Args:
+        system: The equations.
+        least: The least size of each field, such as that of its boundary data.
+        peaks: The largest size that each field has had.
+    """
+
+    def __init__(self, system: System, least: NDArray | float = 0, peaks: NDArray | float = 0):
+        self.system, self.least, self.peaks = system, least, peaks
+        self.norms = system.constraints.norms
+
+    def sizes(self, y: NDArray) -> NDArray:
+        return np.maximum(self.norms(y), self.least)
+
+    def scales(self, y: NDArray) -> NDArray:
+        """The sizes, raised for a field that is zero but for round-off."""
+        sizes = self.sizes(y)
+        return np.maximum(np.maximum(sizes, _SHRUNK * self.peaks), self.system.induced_sizes(sizes))
+
+    def error(self, y: NDArray, residual: NDArray, changes: NDArray) -> float:
+        """The relative error of y, whose residual calls for these changes in its fields."""
+        constraints, scales = self.system.constraints, self.sizes(y)
+        if not (changes <= CONVERGED * scales).all():
+            scales = self.scales(y)
+        rough = constraints.resized(random_vector(constraints), scales)
+        terms = self.norms(multiply(self.system.matrix, rough))
+        return max(_largest_ratio(changes, scales), _largest_ratio(self.norms(residual), terms))
 
 
 class Steps:
-    """The parts of a mixed space may have any units, so each must settle. Calls are collective.
+    """The stopping rule: each field has converged, met round-off or vanished. Calls are collective.
 
     Args:
-        constraints: The free DOFs.
-        floor: The least size of each part, for a solution that is zero in the free DOFs.
-        first_step: The step that led to the start, if there was one.
-        tolerance: That of an iterative solver for the steps.
+        gauge: The measure.
+        last: The step that led to the start.
 
     Attributes:
-        size: That of the last step, relative to the whole solution.
-        error: An estimate of the relative error that it left.
+        changes: How far each field had yet to go before the latest step.
     """
 
-    def __init__(
-        self,
-        constraints: Constraints,
-        floor: NDArray | float,
-        first_step: NDArray | None,
-        tolerance: float,
-    ):
-        self._norms, self._floor, self._tolerance = constraints.norms, floor, tolerance
-        self._last = None if first_step is None else self._norms(first_step)
-        self.size = self.error = 1.0
-        self.has_settled = False
+    def __init__(self, gauge: Gauge, last: NDArray):
+        self._gauge, self._last = gauge, last
+        self._smallest = np.full_like(gauge.norms(last), np.inf)
 
-    def relative(self, step: NDArray, y: NDArray) -> float:
-        """The size of a step that leads to y."""
+    def settles(self, y: NDArray, step: NDArray) -> bool:
+        """Record the step that y calls for, and say whether to stop."""
+        norms, sizes = self._gauge.norms, self._gauge.sizes(y)
+        lengths = norms(step)
+        # Steps that nearly repeat are a slow drift. Aitken's formula gives how many are to come.
         with np.errstate(all="ignore"):
-            steps = self._norms(step).max()
-            return float(steps and steps / np.maximum(self._norms(y), self._floor).max())
+            repeats = np.fmax(lengths / norms(step - self._last), 1)
+        self.changes = lengths * np.where(lengths > _LAST_DIGITS * sizes, repeats, 1)
 
-    def settles(self, step: NDArray, y: NDArray) -> bool:
-        """Record a step that led to y, and say whether to stop."""
-        steps, scales = self._norms(step), np.maximum(self._norms(y), self._floor)
-        with np.errstate(all="ignore"):
-            rates = (
-                np.ones_like(steps)
-                if self._last is None
-                else np.nan_to_num(steps / self._last, nan=0)
-            )
-            left = steps * np.clip(rates, self._tolerance, 1)
-            noise = np.maximum(_OWN_NOISE * scales, _OTHERS_NOISE * scales.max())
-            stalled = (self._last is not None) & (rates > _STALLED) & (steps <= noise)
-            self.size, self.error = (
-                float(x.max() and x.max() / scales.max()) for x in (steps, left)
-            )
-        self._last = steps
-        self.has_settled = bool(
-            ((left <= NEGLIGIBLE * scales) | (steps <= NEAR_FLOOR * scales) | stalled).all()
-        )
-        return self.has_settled
+        converged = self.changes <= CONVERGED * sizes
+        stalled = lengths > STALLED * self._smallest
+        vanished = np.maximum(sizes, lengths) < _VANISHED * self._gauge.peaks
+        self._last, self._smallest = step, np.minimum(self._smallest, lengths)
+        return bool((converged | stalled | vanished).all())
+
+
+def _largest_ratio(small: NDArray, large: NDArray) -> float:
+    """With 0 / 0 as 0, and infinite for a NaN."""
+    with np.errstate(all="ignore"):
+        ratios = np.where(small == 0, 0, small / large)
+    return float(np.nan_to_num(ratios, nan=np.inf, posinf=np.inf).max())

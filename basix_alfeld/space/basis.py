@@ -15,15 +15,18 @@ from dolfinx import fem, la
 from dolfinx.common import IndexMap
 from numpy.typing import NDArray
 
+from ..mesh.failures import together
 from ..mesh.macro import MacroMesh
-from ..mesh.parallel import joined_numbering, local_size, together
+from ..mesh.parallel import joined_numbering, local_size
 from ..reference.dofs import Block
 from ..reference.element import ReferenceElement
 from ..reference.mapping import Recipe, cell_factors
-from ..reference.polynomials import derivative_rows, lagrange_element, symmetric_power
+from ..reference.polynomials import derivative_rows, lagrange_element, snapped, symmetric_power
 from . import kernel
 from .kernel import CellMap
 from .points import Rule, Site, batches
+
+_TABLE_ROUND_OFF = 1e-13  # of Basix's tables, up to high degrees
 
 
 class Basis(ABC):
@@ -87,6 +90,9 @@ class Basis(ABC):
     def zeros(self) -> NDArray:
         return np.zeros(local_size(self.index_map))
 
+    def ones(self) -> NDArray:
+        return np.ones(self.index_map.size_local)
+
 
 class SmoothBasis(Basis):
     """An Alfeld element on a mesh. Its nodes are the entities of the parent."""
@@ -94,9 +100,9 @@ class SmoothBasis(Basis):
     @classmethod
     def on(cls, macro: MacroMesh, reference: ReferenceElement) -> SmoothBasis:
         """The one basis of this element on this mesh. Collective."""
-        if reference.parameters not in macro.spaces:
-            macro.spaces[reference.parameters] = cls(macro, reference)
-        return macro.spaces[reference.parameters]
+        if reference.parameters not in macro.cache:
+            macro.cache[reference.parameters] = cls(macro, reference)
+        return macro.cache[reference.parameters]
 
     def __init__(self, macro: MacroMesh, reference: ReferenceElement):
         with together(macro.comm):
@@ -133,6 +139,10 @@ class SmoothBasis(Basis):
         return self._factors(inverse=False)
 
     @cached_property
+    def inverse_factors(self) -> NDArray:
+        return self._factors(inverse=True)
+
+    @cached_property
     def to_reference(self) -> CellMap:
         return CellMap(self.reference.recipe, self._forward_factors)
 
@@ -142,7 +152,7 @@ class SmoothBasis(Basis):
 
     @cached_property
     def from_reference(self) -> CellMap:
-        return CellMap(self.reference.inverse_recipe, self._factors(inverse=True))
+        return CellMap(self.reference.inverse_recipe, self.inverse_factors)
 
     def _tabulate(self, rule: Rule, order: int) -> NDArray:
         pieces = zip(rule.macro_points, rule.subcells, strict=True)
@@ -185,8 +195,7 @@ class SmoothBasis(Basis):
         Collective on first use.
         """
         macro, scales = self.macro, self.zeros()
-        corners = macro.vertices[..., : macro.num_owned]
-        diameters = np.linalg.norm(corners[:, None] - corners, axis=2).max(axis=(0, 1))
+        diameters = macro.diameters[: macro.num_owned]
         for t, entities in enumerate(macro.entities):
             sizes = entities.spread(
                 np.repeat(diameters[:, None], entities.of_cell.shape[1], axis=1)
@@ -196,6 +205,15 @@ class SmoothBasis(Basis):
                     scale = sizes**-block.order / self.reference.magnitude(block)
                     scales[self.block_dofs(block, slice(None))] = scale[:, None]
         return scales[: self.index_map.size_local]
+
+    def ones(self) -> NDArray:
+        """The owned DOFs of the constant 1."""
+        dofs = self.zeros()
+        for block in self.reference.blocks:
+            if block.entity[1] == block.order == 0:
+                moments = sum(w.sum(axis=1) for _, _, w in self.reference.moment_rules(block))
+                dofs[self.block_dofs(block, slice(None))] = moments
+        return dofs[: self.index_map.size_local]
 
     def block_dofs(self, block: Block, entities: NDArray | slice) -> NDArray:
         """The local DOFs (entity, DOF) that a block has on entities of its dimension."""
@@ -222,12 +240,22 @@ class SmoothBasis(Basis):
 
 
 class StockBasis(Basis):
-    """An ordinary DOLFINx space with no sub-spaces. Every DOF is a node."""
+    """An ordinary element with no sub-elements. Every DOF is a node.
 
-    def __init__(self, space: fem.FunctionSpace, element: Any):
-        self.space, self.element, self.key = space, element, repr(element)
+    Args:
+        space: A space or sub-space of the element, or of several copies of it in blocks.
+        element: The element.
+        component: Which of the copies this is.
+    """
+
+    def __init__(self, space: fem.FunctionSpace, element: Any, component: int = 0):
+        self.space, self.element, self.key = space, element, element
         self.degree, self.value_size = element.embedded_superdegree, element.reference_value_size
         self.index_map, self.cell_dofs = space.dofmap.index_map, space.dofmap.list
+        if (block_size := space.dofmap.bs) > 1:
+            self.cell_dofs = block_size * self.cell_dofs + component
+        elif (copies := space.ufl_element().block_size) > 1:  # a mixed space lists every DOF
+            self.cell_dofs = np.ascontiguousarray(self.cell_dofs[:, component::copies])
         self.node_sizes = np.ones(self.cell_dofs.shape[1], dtype=np.int32)
         self.node_starts = np.arange(local_size(self.index_map), dtype=np.int32)
         self._identity = CellMap(Recipe.identity(self.dim), np.zeros((0, 0)))
@@ -247,9 +275,8 @@ class StockBasis(Basis):
             table = np.eye(self.dim)[None, :, :, None]
         else:
             rows = derivative_rows(rule.points.shape[1], order)
-            table = self.element.basix_element.tabulate(order, np.ascontiguousarray(rule.points))[
-                rows
-            ]
+            table = self.element.basix_element.tabulate(order, np.ascontiguousarray(rule.points))
+            table = snapped(table[rows], _TABLE_ROUND_OFF)
         corners = rule.corners[..., 1:]
         axes = np.linalg.inv(corners[:, 1:] - corners[:, :1]).transpose(1, 2, 0)
         return np.tensordot(symmetric_power(axes, order), table, (1, 0)).transpose(4, 1, 0, 2, 3)

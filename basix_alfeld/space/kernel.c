@@ -121,11 +121,18 @@ static void map_side(const Side *side, int first, int used, lanes *work, lanes *
     }
 }
 
+/* An entry of three arrays that are numbered in turn, from starts[0], starts[1] and starts[2]. */
+INLINE double *entry(double *const *arrays, const int64_t *starts, int32_t index) {
+  int which = (index >= starts[1]) + (index >= starts[2]);
+  return arrays[which] + (index - starts[which]);
+}
+
 /* Map both sides of matrices (row, column, count) and add them to a sparse matrix's values.
    pairs has shape (count, row node, column node). A pair's place in the values is two numbers:
    where its first row starts, and the step to the next. */
 int add_matrices(const Side *rows, const Side *columns, int count, const double *matrices,
-                 const int32_t *pairs, const int32_t *places, double *values) {
+                 const int32_t *pairs, const int32_t *places, double *const *values,
+                 const int64_t *starts) {
   size_t n = rows->map->size, m = columns->map->size;
   lanes *block = allocate(n * m + work_size(rows->map) + work_size(columns->map));
   if (!block) return 1;
@@ -135,7 +142,7 @@ int add_matrices(const Side *rows, const Side *columns, int count, const double 
     /* The values are far out of cache. Ask for them while the maps are applied. */
     size_t per_cell = (size_t)rows->num_nodes * columns->num_nodes;
     for (size_t p = first * per_cell; p < (first + used) * per_cell; p++)
-      __builtin_prefetch(values + places[2 * (size_t)pairs[p]], 1);
+      __builtin_prefetch(entry(values, starts, places[2 * (size_t)pairs[p]]), 1);
     map_side(rows, first, used, block + n * m, block, m, m, 1);
     map_side(columns, first, used, block + n * m, block, n, 1, m);
     const double *from = (const double *)block;
@@ -146,7 +153,7 @@ int add_matrices(const Side *rows, const Side *columns, int count, const double 
           int height = rows->kept[rows->nodes[row]];
           int width = columns->kept[columns->nodes[cell * columns->num_nodes + b]];
           const int32_t *place = places + 2 * (size_t)pairs[row * columns->num_nodes + b];
-          double *to = values + place[0];
+          double *to = entry(values, starts, place[0]);
           for (int i = 0; i < height; i++, to += place[1])
             for (int j = 0; j < width; j++) to[j] += from[(i * m + j) * LANES + c];
         }

@@ -85,11 +85,16 @@ class Side(ctypes.Structure):
 
 
 def add_matrices(
-    rows: Side, columns: Side, matrices: NDArray, pairs: NDArray, places: NDArray, values: NDArray
+    rows: Side,
+    columns: Side,
+    matrices: NDArray,
+    pairs: NDArray,
+    places: NDArray,
+    values: list[NDArray],
 ) -> None:
     """Map matrices (row, column, cell) and add them to `values`.
 
-    `Pattern` gives pairs and places.
+    `Pattern` gives pairs, places and the three arrays of values.
     """
     LIBRARY.call(
         "add_matrices",
@@ -99,7 +104,8 @@ def add_matrices(
         pointer(matrices, np.float64),
         pointer(pairs, np.int32),
         pointer(places, np.int32),
-        pointer(values, np.float64),
+        (ctypes.c_void_p * 3)(*(pointer(array, np.float64) for array in values)),
+        pointer(np.cumsum([0, *map(len, values)]), np.int64),
     )
 
 

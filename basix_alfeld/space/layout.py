@@ -13,10 +13,12 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ..mesh.macro import MacroMesh, macro_mesh
-from ..mesh.parallel import global_indices, offsets
+from ..mesh.parallel import local_size, offsets
 from ..reference.ufl_element import AlfeldElement
 from .basis import Basis, SmoothBasis, StockBasis
 from .points import Site, batches
+
+_ROUND_OFF = 1e-14  # of a function's values, relative to the largest in their cell
 
 
 class LocalVector(NamedTuple):
@@ -32,21 +34,13 @@ class Field:
     Attributes:
         stored: The basis in which a `fem.Function`'s array holds the field.
         first_component: Where the field starts in the space's flat reference value.
-        is_component: Whether it is one of several components of a vector or tensor.
+        path: The arguments of `sub` that lead to the field.
     """
 
-    def __init__(
-        self,
-        macro: MacroMesh,
-        space: fem.FunctionSpace,
-        element: Any,
-        first: int,
-        is_component: bool,
-    ):
-        self.macro, self.space, self.element, self.first_component = macro, space, element, first
-        self.path, self.is_component = tuple(space.component()), is_component
-        self.is_smooth = isinstance(element, AlfeldElement)
-        self.stored = StockBasis(space, element)
+    def __init__(self, macro: MacroMesh, stored: StockBasis, first_component: int):
+        self.macro, self.stored, self.first_component = macro, stored, first_component
+        self.element, self.path = stored.element, tuple(stored.space.component())
+        self.is_smooth = isinstance(self.element, AlfeldElement)
 
     @cached_property
     def basis(self) -> Basis:
@@ -58,21 +52,21 @@ class Field:
         return SmoothBasis.on(self.macro, self.element.reference)
 
     @cached_property
-    def _collapsed(self) -> tuple[fem.FunctionSpace, NDArray]:
-        if self.path:
-            space, (positions,) = self.space.collapse()
-            return space, np.asarray(positions)
-        return self.space, np.arange(len(global_indices(self.stored.index_map)))
-
-    @property
     def own_space(self) -> fem.FunctionSpace:
-        """An ordinary field as a space of its own."""
-        return self._collapsed[0]
+        """An ordinary field as a space of its own. Collective on first use."""
+        space = self.stored.space
+        is_whole = not self.path and not space.ufl_element().sub_elements
+        return space if is_whole else fem.functionspace(space.mesh, self.element)
 
-    @property
+    @cached_property
     def positions(self) -> NDArray:
         """Where a function's array has each local DOF of an ordinary field."""
-        return self._collapsed[1]
+        dofmap = self.own_space.dofmap
+        positions = np.arange(local_size(dofmap.index_map))
+        # A real space has its DOFs also on a rank that has no cells.
+        positions += self.first_component * self.element.is_real
+        positions[dofmap.list] = self.stored.cell_dofs
+        return positions
 
     def write(self, x: NDArray, array: NDArray) -> None:
         """Put the function with local DOFs `x` into a function's array."""
@@ -81,6 +75,9 @@ class Field:
             return
         for site in self._nodal_sites(self.macro.num_cells):
             values = self.smooth.coefficients(site, x)[0].T @ self.smooth.nodal_values.T
+            # What should be zero, as on a support, must not be negative under a root.
+            sizes = np.abs(values)
+            values[sizes < _ROUND_OFF * sizes.max(axis=1, keepdims=True)] = 0
             array[self.stored.cell_dofs[site.split_cells.T].ravel()] = values.ravel()
 
     def read(self, array: NDArray) -> NDArray:
@@ -103,21 +100,21 @@ class Field:
 
 def fields_of(space: fem.FunctionSpace) -> list[Field]:
     """The fields of a space on a split mesh."""
-    macro = macro_mesh(space.mesh)
+    return list(_fields(macro_mesh(space.mesh), space, space.ufl_element(), 0))
 
-    def walk(part: fem.FunctionSpace, element: Any, first: int, blocked: bool) -> Iterator[Field]:
-        if not element.sub_elements:
-            yield Field(macro, part, element, first, blocked)
-        for i, sub_element in enumerate(element.sub_elements):
-            yield from walk(
-                part.sub(i) if part.num_sub_spaces else part,
-                sub_element,
-                first,
-                element.block_size > 1,
+
+def _fields(macro: MacroMesh, part: fem.FunctionSpace, element: Any, first: int) -> Iterator[Field]:
+    if not element.sub_elements:
+        yield Field(macro, StockBasis(part, element), first)
+    for i, sub_element in enumerate(element.sub_elements):
+        # DOLFINx has no sub-spaces for the components of quadrature and real elements.
+        if not element.is_mixed and (sub_element.is_quadrature or sub_element.is_real):
+            yield Field(macro, StockBasis(part, sub_element, component=i), first)
+        else:
+            yield from _fields(
+                macro, part.sub(i) if part.num_sub_spaces else part, sub_element, first
             )
-            first += sub_element.reference_value_size
-
-    return list(walk(space, space.ufl_element(), 0, False))
+        first += sub_element.reference_value_size
 
 
 class Layout:
@@ -149,6 +146,11 @@ class Layout:
             if field.is_smooth:
                 scales[part] = field.smooth.scales
         return scales
+
+    @property
+    def ones(self) -> NDArray:
+        """The owned DOFs of the constant 1 in smooth fields, and ones in the others."""
+        return np.concatenate([basis.ones() for basis in self.bases])
 
     def localise(self, owned: NDArray) -> list[LocalVector]:
         """Each field's local vector, with ghosts."""

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..mesh.macro import subcell_corners
-from ..reference.polynomials import barycentric
+from ..reference.polynomials import barycentric, snapped
 
 # The number of values that one array of a batch should hold.
 _BATCH_VALUES = 16_000
@@ -39,9 +39,14 @@ class Rule:
         return subcell_corners(self.points.shape[1])[list(self.subcells)]
 
     @cached_property
+    def barycentric(self) -> NDArray:
+        """Shape (subcell, point, barycentric coordinate in the macro cell)."""
+        return snapped(snapped(barycentric(self.points)) @ self.corners)
+
+    @property
     def macro_points(self) -> NDArray:
         """Shape (subcell, point, coordinate on the reference macro cell)."""
-        return barycentric(self.points) @ self.corners[..., 1:]
+        return self.barycentric[..., 1:]
 
     @property
     def shape(self) -> tuple[int, int]:

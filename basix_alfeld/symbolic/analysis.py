@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 
 from .graph import ONE, ZERO, Graph, Jet
 
 Terms = dict[tuple[Jet, ...], int]
+
+_PIECEWISE_LINEAR = "where", "abs", "min_value", "max_value"
 
 
 def factorise(graph: Graph, root: int, arguments: Collection[int]) -> Terms:
@@ -32,6 +34,9 @@ def factorise(graph: Graph, root: int, arguments: Collection[int]) -> Terms:
                 for right, b in terms(operands[1]).items():
                     jets = tuple(sorted(left + right, key=lambda jet: jet.source))
                     product[jets] = graph.add(product.get(jets, ZERO), graph.multiply(a, b))
+        elif operation == "divide" and operands[1] not in expanded:
+            numerators = terms(operands[0]).items()
+            expanded[i] = {jets: graph.call("divide", a, operands[1]) for jets, a in numerators}
         elif operation == "add" or (operation == "where" and operands[0] not in expanded):
             condition, (first, second) = operands[:-2], map(terms, operands[-2:])
             expanded[i] = {
@@ -60,17 +65,20 @@ def separate(graph: Graph, roots: Iterable[int]) -> dict[int, tuple[int, int]]:
     for i in graph.reachable(roots):
         operation, operands, _ = graph.nodes[i]
         parts[i] = (ONE, i) if graph.varies[i] else (i, ONE)
-        if graph.varies[i] and operation in ("add", "multiply"):
+        if graph.varies[i] and operation in ("add", "multiply", "divide"):
             (c, v), (d, w) = (parts[a] for a in operands)
-            if operation == "multiply":
-                parts[i] = graph.multiply(c, d), graph.multiply(v, w)
+            if operation != "add":
+                parts[i] = graph.call(operation, c, d), graph.call(operation, v, w)
             elif v == w:
                 parts[i] = graph.add(c, d), v
     return parts
 
 
-def estimate_degree(graph: Graph, root: int) -> tuple[int, bool]:
-    """The degree by UFL's rules, and whether the node is a polynomial, for which that is exact."""
+def estimate_degree(graph: Graph, root: int, degree_of: Callable[[Jet], int]) -> tuple[int, bool]:
+    """The degree by UFL's rules, and whether the node is a polynomial, for which that is exact.
+
+    `degree_of` gives the degree of the function that a jet differentiates.
+    """
     degrees: dict[int, int] = {}
     polynomial = True
     for i in graph.reachable([root]):
@@ -78,17 +86,18 @@ def estimate_degree(graph: Graph, root: int) -> tuple[int, bool]:
         known = [degrees[a] for a in operands]
         exponent = graph.value(operands[1]) if operation == "power" else None
         if operation == "jet":
-            degrees[i] = data.degree - sum(data.derivative)
+            degrees[i] = degree_of(data) - sum(data.derivative)
         elif not any(known):
             degrees[i] = int(operation == "geometry" and data.name == "SpatialCoordinate")
         elif operation == "add":
             degrees[i] = max(known)
-        elif operation == "multiply":
+        elif operation in ("multiply", "divide"):
             degrees[i] = sum(known)
+            polynomial &= operation == "multiply" or known[1] == 0
         elif exponent is not None and exponent >= 0 and exponent.is_integer():
             degrees[i] = known[0] * int(exponent)
         else:
             polynomial = False
             branches = known[1:] if operation == "where" else known
-            degrees[i] = max(branches) + 2 * (operation not in ("where", "abs", "reciprocal"))
+            degrees[i] = max(branches) + 2 * (operation not in _PIECEWISE_LINEAR)
     return degrees[root], polynomial

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from math import factorial
+from typing import Any
 
 import basix
 import numpy as np
@@ -17,37 +18,37 @@ from ..space.points import Site
 Quantity = Callable[[MacroMesh, Site], NDArray]
 
 
-def _offsets(macro: MacroMesh, site: Site, points: NDArray) -> NDArray:
-    """From vertex 0 to points (subcell, point, axis), shape (axis, subcell, point, cell)."""
-    vertices = site.take(macro.vertices)
-    edges = (vertices[1:] - vertices[0]).transpose(1, 0, 2)
-    return points @ edges[:, None]
-
-
 def _coordinates(macro: MacroMesh, site: Site) -> NDArray:
-    vertices = site.take(macro.vertices)
-    if site.rule.scattered:
-        offsets = np.einsum("sca,axc->xsc", site.rule.macro_points, vertices[1:] - vertices[0])[
-            :, :, None
-        ]
-    else:
-        offsets = _offsets(macro, site, site.rule.macro_points)
-    offsets += vertices[0][:, None, None]
-    return offsets
+    """Each point is measured from a vertex of its own entity, so it stays on its planes."""
+    vertices, weights = site.take(macro.vertices), site.rule.barycentric
+    origins = np.argmax(weights != 0, axis=2)
+    x = np.zeros((macro.tdim, *site.rule.shape, len(site.cells)))
+    for origin in np.unique(origins):
+        edges = (vertices - vertices[origin]).transpose(1, 0, 2)
+        if site.rule.scattered:
+            offsets = np.einsum("scv,xvc->xsc", weights, edges)[:, :, None]
+            chosen = origins[:, None] == origin
+        else:
+            offsets, chosen = weights @ edges[:, None], origins[..., None] == origin
+        np.add(offsets, vertices[origin][:, None, None], out=x, where=chosen.all() or chosen)
+    return x
 
 
 def corner_offsets(macro: MacroMesh, site: Site) -> NDArray:
     """From the macro cell's vertex 0 to the subcell's vertices, with the vertex as first axis."""
-    return _offsets(macro, site, site.rule.corners[..., 1:]).transpose(2, 0, 1, 3)[..., None, :]
+    vertices = site.take(macro.vertices)
+    offsets = np.einsum("svb,bxc->vxsc", site.rule.corners, vertices - vertices[0])
+    return offsets[..., None, :]
 
 
 def _vertices(macro: MacroMesh, site: Site) -> NDArray:
-    return corner_offsets(macro, site) + site.take(macro.vertices[0])[:, None, None]
+    return np.einsum("svb,bxc->vxsc", site.rule.corners, site.take(macro.vertices))[..., None, :]
 
 
 def _edge_vectors(corners: NDArray) -> NDArray:
+    """From each edge's second vertex to its first, as FFCx has them."""
     first, second = np.transpose(sub_simplices(len(corners) - 1, 1))
-    return corners[second] - corners[first]
+    return corners[first] - corners[second]
 
 
 def _jacobian(macro: MacroMesh, site: Site) -> NDArray:
@@ -55,22 +56,29 @@ def _jacobian(macro: MacroMesh, site: Site) -> NDArray:
     return (corners[1:] - corners[0]).swapaxes(0, 1)
 
 
-def _facet(macro: MacroMesh, site: Site) -> int:
-    facets = sub_simplices(macro.tdim, macro.tdim - 1)
-    if site.rule.entity not in facets:
+def _entity(macro: MacroMesh, site: Site, codimension: int) -> int:
+    """The local index of the facet or ridge on which a site lies."""
+    entities = sub_simplices(macro.tdim, macro.tdim - codimension)
+    if site.rule.entity not in entities:
         raise ValueError(
-            "Facet quantities such as FacetNormal have values only on facets. "
-            "Use them in ds and dS integrals, or in the data of dirichletbc."
+            "Facet quantities such as FacetNormal have values only on facets, and ridge quantities "
+            "only on ridges. Use them in such integrals, or in the data of dirichletbc."
         )
-    return facets.index(site.rule.entity)
+    return entities.index(site.rule.entity)
 
 
-def _on_facets(table: Callable[[basix.CellType], NDArray]) -> Quantity:
-    return lambda macro, site: table(macro.cell_type)[_facet(macro, site)][..., None, None, None]
+def _tabulated(table: Callable[[basix.CellType], Any], codimension: int = 1) -> Quantity:
+    """A quantity of which Basix has a table by facet or by ridge."""
+
+    def quantity(macro: MacroMesh, site: Site) -> NDArray:
+        rows = np.asarray(table(macro.cell_type), dtype=float)
+        return rows[..., None, None, None][_entity(macro, site, codimension)]
+
+    return quantity
 
 
 def _facet_edge_vectors(macro: MacroMesh, site: Site) -> NDArray:
-    facet = sub_simplices(macro.tdim, macro.tdim - 1)[_facet(macro, site)]
+    facet = sub_simplices(macro.tdim, macro.tdim - 1)[_entity(macro, site, 1)]
     return _edge_vectors(corner_offsets(macro, site)[list(facet)])
 
 
@@ -81,8 +89,9 @@ QUANTITIES: dict[str, Quantity] = {
     "CellOrigin": lambda macro, site: _vertices(macro, site)[0],
     "CellEdgeVectors": lambda macro, site: _edge_vectors(corner_offsets(macro, site)),
     "FacetEdgeVectors": _facet_edge_vectors,
-    "ReferenceNormal": _on_facets(basix.cell.facet_outward_normals),
-    "CellFacetJacobian": _on_facets(basix.cell.facet_jacobians),
+    "ReferenceNormal": _tabulated(basix.cell.facet_outward_normals),
+    "CellFacetJacobian": _tabulated(basix.cell.facet_jacobians),
+    "CellRidgeJacobian": _tabulated(basix.cell.edge_jacobians, codimension=2),
     "ReferenceCellVolume": lambda macro, _: np.array(1 / factorial(macro.tdim)),
     "ReferenceFacetVolume": lambda macro, _: np.array(1 / factorial(macro.tdim - 1)),
 }

@@ -52,9 +52,11 @@ def _power(base: Any, exponent: Any) -> Any:
 OPERATIONS: dict[str, Callable[..., Any]] = {
     "add": np.add,
     "multiply": np.multiply,
-    "reciprocal": np.reciprocal,
+    "divide": np.divide,  # not a product with 1 / b, which can miss a / a = 1
     "power": _power,
     "where": np.where,
+    "min_value": np.fmin,  # as in C, these two pass over a NaN
+    "max_value": np.fmax,
     "abs": np.abs,
     "sign": np.sign,
     "sqrt": np.sqrt,
@@ -137,6 +139,8 @@ class Graph:
                     return high if operation == "add" else ZERO
                 if operation == "multiply" and low == ONE:
                     return high
+            case "divide", (a, b) if a == ZERO or b == ONE:
+                return a
             case "power", (base, exponent) if exponent in (ZERO, ONE):
                 return base if exponent == ONE else ONE
             case "where", (_, a, b) if a == b or values[0] is not None:
@@ -164,6 +168,14 @@ class Graph:
             found |= new
             stack += new
         return sorted(found)
+
+    def varying_leaves(self, roots: Iterable[int]) -> list[Jet | Geometry]:
+        """The jets and geometric quantities that the roots need."""
+        nodes = (self.nodes[i] for i in self.reachable(roots))
+        return [node.data for node in nodes if node.operation in ("jet", "geometry")]
+
+    def jets(self, roots: Iterable[int]) -> list[Jet]:
+        return [leaf for leaf in self.varying_leaves(roots) if isinstance(leaf, Jet)]
 
     def restrict(self, root: int, side: int) -> int:
         """The node as one side of an interior facet sees it."""
@@ -213,6 +225,8 @@ class Graph:
             return ONE if (data.name, data.entry) == ("SpatialCoordinate", (axis,)) else ZERO
         if operation == "where":
             return self.call("where", operands[0], *slopes[1:])
+        if operation in ("min_value", "max_value"):
+            return self.call("where", self.call("eq", i, operands[1]), slopes[1], slopes[0])
         terms = [self.multiply(self._partial(i, k), s) for k, s in enumerate(slopes) if s != ZERO]
         return self.add(*terms)
 
@@ -226,8 +240,8 @@ class Graph:
                 return ONE
             case "multiply":
                 return operands[1 - k]
-            case "reciprocal":
-                return times(minus, f, f)
+            case "divide":
+                return call("divide", times(minus, f) if k else ONE, operands[1])
             case "power" if k == 0:
                 # A constant's value may make this a factor 0 times a negative power of 0.
                 slope = times(operands[1], call("power", x, add(operands[1], minus)))
@@ -237,11 +251,11 @@ class Graph:
             case "abs":
                 return call("sign", x)
             case "sqrt":
-                return times(number(0.5), call("reciprocal", f))
+                return call("divide", number(0.5), f)
             case "exp":
                 return f
             case "ln":
-                return call("reciprocal", x)
+                return call("divide", ONE, x)
             case "sin" | "sinh" | "cosh":
                 return call({"sin": "cos", "sinh": "cosh", "cosh": "sinh"}[operation], x)
             case "cos":
@@ -252,9 +266,9 @@ class Graph:
                 slope = call("power", add(ONE, times(minus, x, x)), number(-0.5))
                 return times(ONE if operation == "asin" else minus, slope)
             case "atan":
-                return call("reciprocal", add(ONE, times(x, x)))
+                return call("divide", ONE, add(ONE, times(x, x)))
             case "atan2":
-                inverse_square = call("reciprocal", add(*(times(a, a) for a in operands)))
+                inverse_square = call("divide", ONE, add(*(times(a, a) for a in operands)))
                 return times(minus if k else ONE, operands[1 - k], inverse_square)
             case "erf":
                 return times(number(2 / sqrt(pi)), call("exp", times(minus, x, x)))

@@ -12,13 +12,20 @@ from dolfinx import fem
 from numpy.typing import NDArray
 from ufl import classes as uc
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
-from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.apply_geometry_lowering import apply_geometry_lowering
 
 from ..mesh.macro import MacroMesh, macro_mesh
 from ..space.layout import Field, check_scalar_type, fields_of
 from .geometry import QUANTITIES
 from .graph import ONE, OPERATIONS, ZERO, Geometry, Graph, Jet
+from .series import expand_derivatives
+
+_OPERATION_NAMES = {
+    "sum": "add",
+    "product": "multiply",
+    "division": "divide",
+    "conditional": "where",
+}
 
 
 class Source(NamedTuple):
@@ -37,7 +44,7 @@ class Lowering:
     """
 
     def __init__(self, macro: MacroMesh, arguments: Sequence[Any] = ()):
-        self.macro, self.graph = macro, Graph()
+        self.macro, self.graph, self.num_arguments = macro, Graph(), len(arguments)
         self.constants: list[fem.Constant] = []
         self.sources: list[Source] = []
         # By id, with the expression to keep it alive: UFL's equality is slow and recursive.
@@ -50,6 +57,14 @@ class Lowering:
     def lower(self, expression: Any) -> NDArray:
         """The nodes of an expression. Its axes are the expression's shape and its free indices."""
         return self._traverse(apply_algebra_lowering(ufl.as_ufl(expression)))
+
+    def field(self, jet: Jet) -> Field:
+        return self.sources[jet.source].fields[jet.field]
+
+    @property
+    def functions(self) -> list[fem.Function]:
+        """Those that the expressions hold."""
+        return [source.terminal for source in self.sources[self.num_arguments :]]
 
     def _traverse(self, root: Any) -> NDArray:
         done, stack = self._lowered, [root]
@@ -79,7 +94,7 @@ class Lowering:
         graph, name, rank = self.graph, e._ufl_handler_name_, len(e.ufl_shape)
         match e:
             case uc.CoefficientDerivative() | uc.VariableDerivative():
-                return self._traverse(apply_derivatives(e))
+                return self._traverse(expand_derivatives(e))
             case uc.ReferenceValue() if e.ufl_operands[0] in self._reference_values:
                 return self._reference_values[e.ufl_operands[0]]
             case uc.Variable() | uc.Conj() | uc.Real():
@@ -111,15 +126,7 @@ class Lowering:
                 return _each(partial(graph.restrict, side="+-".index(e.side())), values[0])
 
         values = [_align(value, a, e) for value, a in zip(values, e.ufl_operands, strict=False)]
-        match e:
-            case uc.Division():
-                return _each(
-                    graph.multiply, values[0], _each(partial(graph.call, "reciprocal"), values[1])
-                )
-            case uc.MinValue() | uc.MaxValue():
-                first = _each(partial(graph.call, "lt" if name == "min_value" else "gt"), *values)
-                return _each(partial(graph.call, "where"), first, *values)
-        name = {"sum": "add", "product": "multiply", "conditional": "where"}.get(name, name)
+        name = _OPERATION_NAMES.get(name, name)
         if name not in OPERATIONS:
             raise _unsupported(e)
         return _each(partial(graph.call, name), *values)

@@ -1,0 +1,112 @@
+"""The integrals of a form that have one measure, and their quadrature rule."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import basix
+import numpy as np
+import ufl
+from numpy.typing import NDArray
+
+from ..symbolic.analysis import estimate_degree
+from ..symbolic.graph import Jet
+from ..symbolic.lowering import Lowering
+from ..symbolic.program import MISPLACED_RESTRICTION
+from .regions import Region, entity_dimension, integration_entities, quadrature, regions
+
+# UFL's estimate for nested functions grows without bound. It may exceed 2k by this much.
+_MOST_EXTRA_DEGREE = 24
+
+
+class Integral:
+    """Making one is collective.
+
+    Attributes:
+        root: The integrand's node.
+        kind: UFL's integral type.
+        jets: The derivatives of functions and arguments that the integrand uses.
+    """
+
+    def __init__(self, lowering: Lowering, integrals: list[Any], options: Mapping[str, Any]):
+        self.lowering, graph = lowering, lowering.graph
+        self.root = graph.add(*(int(lowering.lower(i.integrand())) for i in integrals))
+        self.kind = integrals[0].integral_type()
+        self.entities = integration_entities(lowering.macro, integrals[0])
+        self.jets = graph.jets([self.root])
+        self._check_restrictions(graph.varying_leaves([self.root]))
+        self._quadrature = self._choose_rule({**options, **integrals[0].metadata()})
+        self._regions: dict[bool, list[Region]] = {}
+
+    def regions(self, whole_cells: bool = True) -> list[Region]:
+        """Not collective."""
+        if whole_cells not in self._regions:
+            macro = self.lowering.macro
+            points, weights = self._quadrature
+            self._regions[whole_cells] = regions(macro, self.entities, points, weights, whole_cells)
+        return self._regions[whole_cells]
+
+    def _element(self, jet: Jet) -> Any:
+        """The whole element of a jet's function, which may be mixed."""
+        return self.lowering.sources[jet.source].terminal.ufl_element()
+
+    def _choose_rule(self, metadata: Mapping[str, Any]) -> tuple[NDArray, NDArray]:
+        """The points and weights that FFCx would take."""
+        lowering = self.lowering
+        dim = entity_dimension(self.kind, lowering.macro.tdim)
+        used = sorted({jet.source for jet in self.jets})
+        elements = [f.element for source in used for f in lowering.sources[source].fields]
+        rules = [e.custom_quadrature() for e in elements if e.is_quadrature]
+        if rules and self.kind == "cell":
+            return rules[0]
+
+        degree = metadata.get("quadrature_degree", -1)
+        if degree < 0:
+            degree = self._default_degree()
+        polyset = basix.PolysetType.standard
+        for field in (f for s in lowering.sources[: lowering.num_arguments] for f in s.fields):
+            if not field.element.is_quadrature:
+                cell = field.element.cell_type
+                polyset = basix.polyset_superset(cell, polyset, field.element.polyset_type)
+        return quadrature(dim, degree, metadata, polyset)
+
+    def _default_degree(self) -> int:
+        graph = self.lowering.graph
+        degree, is_polynomial = estimate_degree(graph, self.root, lambda jet: jet.degree)
+        if is_polynomial:
+            return degree
+        # UFL gives each part of a mixed function the highest degree of any part.
+        degrees = {jet: self._element(jet).embedded_superdegree for jet in self.jets}
+        degree, _ = estimate_degree(graph, self.root, degrees.__getitem__)
+        return min(degree, _MOST_EXTRA_DEGREE + 2 * max(degrees.values(), default=0))
+
+    def jets_that_need_smoothness(self) -> list[Jet]:
+        """Those that a kink makes wrong: second derivatives, and slopes on facets.
+
+        A slope that is restricted to one side is meant to see the kinks.
+        """
+        on_facets = self.kind != "cell"
+        return [
+            jet
+            for jet in self.jets
+            if sum(jet.derivative) > (0 if on_facets and jet.side is None else 1)
+        ]
+
+    def _check_restrictions(self, leaves: list[Any]) -> None:
+        if self.entities.shape[1] == 1:
+            if any(leaf.side is not None for leaf in leaves):
+                raise ValueError(MISPLACED_RESTRICTION)
+        elif not all(leaf.side is not None or self._is_continuous(leaf) for leaf in leaves):
+            raise ValueError(
+                "A dS integral has a quantity that differs between the two sides of a facet. "
+                "Restrict it, as in u('+'), avg(u) or jump(u)."
+            )
+
+    def _is_continuous(self, leaf: Any) -> bool:
+        if not isinstance(leaf, Jet):
+            return leaf.name == "SpatialCoordinate"
+        field = self.lowering.field(leaf)
+        if field.is_smooth:
+            return sum(leaf.derivative) <= field.element.reference.smoothness
+        return field.element.is_real or (field.element in ufl.H1 and not np.any(leaf.derivative))

@@ -1,0 +1,148 @@
+"""What SNES calls back: the residual, the Jacobian and the test of convergence."""
+
+from __future__ import annotations
+
+import numpy as np
+from dolfinx import fem
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from ..assembly.forms import Form, Unknown
+from ..mesh.parallel import anywhere
+from .correction import Answer, correct, step_for
+from .ksp import LinearSolveError, LinearSolver, allowed_error
+from .steps import CONVERGED, ROUND_OFF, STALLED, Gauge
+from .system import ReducedMatrix
+
+# After a relative step this small, the Jacobian is good enough to correct with to the end.
+_NEAR = 1e-4
+# A rigid motion shows as growth, so the Jacobian is tested again when a field has grown this much.
+_GROWTH = 1e3
+
+
+class Newton:
+    """It holds no reference to the SNES, so that both can be freed. Calls are collective.
+
+    Attributes:
+        linear: The solver of the steps. The problem sets it.
+        offset: The g of `Constraints`.
+        answer: The corrected solution, once `finish` has found it.
+    """
+
+    linear: LinearSolver
+
+    def __init__(self, F: Form, J: Form, u: fem.Function, matrix: ReducedMatrix):
+        self.F, self.J, self.u, self.matrix = F, J, u, matrix
+        self.constraints = matrix.constraints
+        self.offset = self._load = np.zeros(self.constraints.layout.size_local)
+        self.answer: Answer | None = None
+        self._linearised_at: Unknown | None = None
+        self._least = self._peaks = self._tested_sizes = np.zeros(len(self.constraints.parts))
+        self._first_norm, self._last_error = 0.0, np.inf
+
+    def start(self, load: NDArray) -> NDArray:
+        """Read the present data, and return the initial guess in the free DOFs."""
+        constraints = self.constraints
+        self.offset, self._load = constraints.offset(), load
+        self.answer, self._linearised_at = None, None
+        self._least = constraints.offset_norms(self.offset)
+        guess = constraints.project(constraints.layout.read(self.u) - self.offset)
+        if anywhere(constraints.comm, not np.isfinite(guess).all()):
+            raise ValueError("The initial guess in u is not finite. Remove the NaN from it.")
+        self._peaks = np.maximum(self._peaks, constraints.norms(guess))
+        return guess
+
+    def _unknown(self, y: NDArray) -> Unknown:
+        return self.u, self.constraints.layout.localise(self.constraints.expand(y) + self.offset)
+
+    def residual(self, y: NDArray) -> NDArray:
+        """The load less F."""
+        return self.constraints.restrict(self._load - self.F.vector(self._unknown(y)))
+
+    def action(self, y: NDArray) -> NDArray:
+        trial = self.constraints.expand(y)
+        return self.constraints.restrict(self.J.vector(self._linearised_at, trial))
+
+    def evaluate(self, _: PETSc.SNES, x: PETSc.Vec, b: PETSc.Vec) -> None:
+        b.array[:] = -self.residual(x.array_r)
+
+    def linearise(self, _: PETSc.SNES, x: PETSc.Vec, jacobian: PETSc.Mat, A: PETSc.Mat) -> None:
+        self._linearise(x.array_r)
+        jacobian.assemble()
+
+    def _linearise(self, y: NDArray) -> None:
+        self._linearised_at = self._unknown(y)
+        self.matrix.assemble(self._linearised_at)
+        self.linear.matrix_changed()
+
+    def _gauge(self) -> Gauge:
+        return Gauge(self.linear.system(self.action), self._least, self._peaks)
+
+    def test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
+        """Stop at a corrected answer, or at a user's tolerance if the answer bears it out."""
+        (size, step, residual), (rtol, atol, stol, _) = norms, snes.getTolerances()
+        reasons = snes.ConvergedReason
+        if iteration == 0:
+            self._first_norm, self._last_error = residual, np.inf
+        if not np.isfinite(residual):
+            return reasons.DIVERGED_FUNCTION_NANORINF
+        y = snes.getSolution().array_r.copy()
+        if iteration == 0:
+            if residual == 0:
+                self.answer = Answer(y, 0.0, True)
+            return reasons.CONVERGED_FNORM_ABS if residual == 0 else reasons.ITERATING
+
+        for is_met, reason in [
+            (residual < atol, reasons.CONVERGED_FNORM_ABS),
+            (residual < rtol * self._first_norm, reasons.CONVERGED_FNORM_RELATIVE),
+            (step < stol * size, reasons.CONVERGED_SNORM_RELATIVE),
+        ]:
+            if is_met and (error := self.error_of(y)) <= allowed_error(max(rtol, stol)):
+                self.answer = Answer(y, min(error, CONVERGED), True)  # the user chose that error
+                return reason
+
+        update, gauge = snes.getSolutionUpdate().array_r.copy(), self._gauge()
+        steps, sizes = gauge.norms(update), np.maximum(gauge.sizes(y), self._peaks)
+        is_near = residual == 0 or (steps < _NEAR * sizes).any()
+        if is_near and self.finish(y, -update):
+            return reasons.CONVERGED_SNORM_RELATIVE
+        return reasons.ITERATING
+
+    def finish(self, y: NDArray, last: NDArray | None = None) -> bool:
+        """Correct y, to which the step `last` led, with the latest Jacobian. Is it the answer?"""
+        gauge, accelerated = self._gauge(), not self.linear.is_faithful
+        try:
+            if last is None:  # one small step alone could come from a Jacobian that is too large
+                last = step_for(gauge, self.residual(y), y, accelerated)
+                y = y + last
+            answer = correct(gauge, self.residual, y, last, accelerated)
+        except LinearSolveError:
+            return False
+        # Only round-off stays the same after another of Newton's steps.
+        is_round_off = STALLED * self._last_error < answer.error <= ROUND_OFF
+        self._last_error = min(self._last_error, answer.error)
+        if not answer.has_settled or not (answer.error <= CONVERGED or is_round_off):
+            return False
+        was_faithful = self.linear.is_faithful
+        self._check_regular(answer.y)
+        if was_faithful and not self.linear.is_faithful:
+            self._last_error = np.inf
+            return self.finish(answer.y, last)
+        self.answer = answer
+        return True
+
+    def _check_regular(self, y: NDArray) -> None:
+        sizes = self.constraints.norms(y)
+        if (sizes > _GROWTH * self._tested_sizes).any():
+            self.linear.check_regular(self.linear.system(self.action))
+            self._tested_sizes = np.maximum(self._tested_sizes, sizes)
+
+    def error_of(self, y: NDArray) -> float:
+        """The relative error of an answer that is to stay as it is."""
+        residual = self.residual(y)
+        if not anywhere(self.constraints.comm, residual.any()):
+            return 0.0
+        if self._linearised_at is None:  # not every kind of SNES asks for a Jacobian
+            self._linearise(y)
+        self._check_regular(y)
+        return self.linear.error_of(self._gauge(), residual, y, self.residual)

@@ -1,0 +1,186 @@
+"""The matrices a - shift m of a symmetric eigenvalue problem, and where to put the shift.
+
+As the shift passes an eigenvalue with m(u, u) > 0, the matrix gains a negative pivot (Sylvester).
+Multipliers and other fields without mass add a fixed number, which is the least at any shift.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property, partial
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from ..assembly.interpolate import interpolate
+from ..mesh.parallel import anywhere
+from ..reference.mapping import generic_axes
+from .correction import Answer, corrected_solution, linear_residual
+from .ksp import SINGULAR, LinearSolver, SingularError, direct_options
+from .petsc import Options, multiply
+from .steps import System
+from .system import ReducedMatrix, by_columns
+
+_STRIDE = 100  # from one trial shift to the next
+_BISECTIONS = 7  # which bring a shift about one stride nearer to an eigenvalue
+_RANGE = 1e15  # of the eigenvalues that double precision can tell from zero and from infinity
+
+
+class Shifted:
+    """a - shift m and its solver. Calls are collective."""
+
+    def __init__(self, a: ReducedMatrix, m: ReducedMatrix, shift: float, options: Options):
+        self.shift, self._matrix = shift, a.matrix.copy()
+        self._matrix.axpy(-shift, m.matrix)
+        ksp = PETSc.KSP().create(self._matrix.comm)
+        ksp.setOperators(self._matrix)
+        self.linear = LinearSolver(ksp, options, a.constraints)
+
+        def action(y: NDArray) -> NDArray:
+            return a.action(y) - (shift * multiply(m.matrix, y) if shift else 0)
+
+        self.system: System = self.linear.system(action)
+        self._is_checked = False
+
+    def negative_pivots(self) -> int | None:
+        """None if a pivot is zero."""
+        ksp = self.linear.ksp
+        with self.linear.options.active():
+            ksp.setUp()
+        if anywhere(self.system.constraints.comm, ksp.getPC().getFailedReason()):
+            return None
+        factor = ksp.getPC().getFactorMatrix()
+        # For its inertia, MUMPS would want to change the pivots that it takes for zero.
+        is_mumps = ksp.getPC().getFactorSolverType() == "mumps"
+        return factor.getMumpsInfog(12) if is_mumps else factor.getInertia()[0]
+
+    def is_regular(self) -> bool:
+        try:
+            if not self._is_checked:
+                self.linear.check_regular(self.system)
+        except SingularError:
+            return False
+        self._is_checked = True
+        return True
+
+    def solve(self, load: NDArray) -> Answer:
+        residual, y = partial(linear_residual, self.system, load), self.linear.inverse(load)
+        return corrected_solution(self.system, residual, y, 0, self.linear.is_faithful)
+
+    def destroy(self) -> None:
+        self.linear.ksp.destroy(), self._matrix.destroy()
+
+
+class Pencil:
+    """It keeps one factorisation at a time. Calls are collective."""
+
+    def __init__(self, a: ReducedMatrix, m: ReducedMatrix, options: Options):
+        self.a, self.m, self.constraints = a, m, a.constraints
+        self._options, self._fixed_pivots = options, 0
+        self._latest: Shifted | None = None
+        is_default = not any(map(options.get, ("pc_type", "pc_factor_mat_solver_type")))
+        if is_default and PETSc.Sys.hasExternalPackage("mumps"):
+            self._counting = options
+        else:
+            direct = direct_options(True, self.constraints.layout.macro.tdim)
+            self._counting = Options(None, direct | {"pc_type": "cholesky"})
+        self._counting.defaults["mat_mumps_icntl_13"] = 1  # so that MUMPS counts every pivot
+
+    def at(self, shift: float, counting: bool = False) -> Shifted:
+        """The solver at a shift. It is valid until the next call."""
+        options, latest = self._counting if counting else self._options, self._latest
+        if latest is None or (latest.shift, latest.linear.options) != (shift, options):
+            self.destroy()
+            latest = self._latest = Shifted(self.a, self.m, shift, options)
+        return latest
+
+    def destroy(self) -> None:
+        if self._latest:
+            self._latest.destroy()
+        self._latest = None
+
+    def below(self, shift: float) -> int | None:
+        """The number of eigenvalues below a shift, or None if it is one. After `lowest_shift`."""
+        negative = self.at(shift, counting=True).negative_pivots()
+        return None if negative is None else negative - self._fixed_pivots
+
+    def lowest_shift(self) -> float:
+        """A shift below every eigenvalue that has m(u, u) > 0."""
+        best, best_shift = (np.inf, True), 0.0
+        for shift in self._trial_shifts():
+            shifted = self.at(shift, counting=True)
+            negative = shifted.negative_pivots()
+            if negative is None or (negative, False) >= best or not shifted.is_regular():
+                continue
+            # Round-off may have changed a pivot's sign if the matrix is not faithful.
+            if (merit := (negative, not shifted.linear.is_faithful)) < best:
+                best, best_shift = merit, shift
+            if best == (0, False) or (shift and best[0] == 0):
+                break
+        if best[0] == np.inf:
+            hint = self.at(shift).linear.thin_cell_hint()
+            raise SingularError(f"a and m have a common null space. {SINGULAR}{hint}")
+        self._fixed_pivots = int(best[0])
+        has_overshot = best_shift < 0 and best_shift < -self.scale
+        return (has_overshot and self.approach(best_shift, 0, -best_shift)) or best_shift
+
+    def _trial_shifts(self) -> Iterator[float]:
+        yield 0.0
+        shift = -self.scale
+        while -shift < _STRIDE * max(_RANGE * self.scale / _STRIDE, *self._stiffest):
+            yield shift
+            shift *= _STRIDE
+
+    def approach(self, shift: float, found: int, reach: float) -> float | None:
+        """A shift just below the eigenvalue after the `found` lowest, or None if there is none.
+
+        The search starts at `shift`, which is below that eigenvalue, with a step of `reach`.
+        """
+
+        def is_below(trial: float) -> bool:
+            count = self.below(trial)
+            return count is not None and count <= found
+
+        low, limit = shift, _RANGE * max(reach, self.scale, *self._stiffest / _RANGE * _STRIDE)
+        while is_below(low + reach):
+            low, reach = low + reach, _STRIDE * reach
+            if reach > _STRIDE * limit:
+                return None
+        for _ in range(_BISECTIONS):
+            reach /= 2
+            low += reach * is_below(low + reach)
+        return low - reach  # `low` itself may be all but the eigenvalue
+
+    @cached_property
+    def _stiffest(self) -> NDArray:
+        """For each field, about its largest eigenvalue. Zero if it lacks stiffness or mass."""
+        norms, ratios = self.constraints.norms, []
+        for i, x in enumerate(by_columns(self.constraints)):
+            a, m = (norms(multiply(form.matrix, x))[i] for form in (self.a, self.m))
+            ratios.append(a / m if m else 0.0)
+        return np.array(ratios)
+
+    @cached_property
+    def scale(self) -> float:
+        """About the lowest eigenvalue that is not zero: that of half a wave across the domain."""
+        layout = self.constraints.layout
+        macro, wave = layout.macro, fem.Function(layout.space)
+        direction = generic_axes(macro.tdim)[0] / macro.width
+        if len(macro.periods):  # a whole wave, since half would jump
+            direction = 2 * np.linalg.pinv(macro.periods)[:, 0]
+        x = ufl.SpatialCoordinate(layout.space.mesh)
+        phase = ufl.dot(x, ufl.as_vector((np.pi * direction).tolist()))
+        ones = ufl.as_tensor(np.ones(wave.ufl_shape).tolist()) if wave.ufl_shape else 1
+        interpolate(wave, ufl.cos(phase) * ones)
+        dofs, quotients = layout.read(wave), []
+        for part, stiffest in zip(layout.parts, self._stiffest, strict=True):
+            own = np.zeros_like(dofs)
+            own[part] = dofs[part]
+            a, m = (layout.comm.allreduce(own @ f.form.vector(trial=own)) for f in (self.a, self.m))
+            if stiffest:  # the wave's energy may cancel in either form
+                quotients.append(np.clip(abs(a / m) if m else np.inf, stiffest / _RANGE, stiffest))
+        # Not a round number, which would often be an eigenvalue too.
+        return float(min(quotients, default=1.0)) * np.pi / 3

@@ -1,0 +1,58 @@
+"""Measure how far a stored function is from its smooth space, for the price of a dot product.
+
+Let P take Lagrange values to the smooth function that fits them, as `Field.read` and `write` do.
+For random weights xi, the functional (I - P)^T xi is zero on smooth functions, and on almost no
+other.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .basis import SmoothBasis
+from .kernel import CellMap
+from .layout import Field
+from .points import Site
+
+
+def kink_size(field: Field, array: NDArray) -> float:
+    """The part of a function's array that is not smooth, over the whole, roughly. Collective.
+
+    It is zero if round-off could explain it.
+    """
+    basis, macro = field.smooth, field.macro
+    if (key := (__name__, basis.key)) not in macro.cache:
+        macro.cache[key] = _kink_functional(basis)
+    weights, round_off = macro.cache[key]
+    values = array.take(field.stored.cell_dofs[: macro.num_owned * (macro.tdim + 1)])
+    size = _relative_sum(basis, weights * values.reshape(weights.shape))
+    return size if size > round_off else 0.0
+
+
+def _relative_sum(basis: SmoothBasis, terms: NDArray) -> float:
+    total, squares = basis.macro.comm.allreduce(np.array([terms.sum(), np.vdot(terms, terms)]))
+    return float(abs(total) / np.sqrt(squares)) if squares > 0 else 0.0
+
+
+def _kink_functional(basis: SmoothBasis) -> tuple[NDArray, float]:
+    """Its weights (owned cell, Lagrange node), and a bound for its round-off."""
+    macro = basis.macro
+    site = Site(basis.nodal_rule, np.arange(macro.num_owned, dtype=np.int32))
+    random = np.random.default_rng(macro.comm.rank)
+    xi = random.standard_normal((macro.num_owned, len(basis.nodal_values)))
+
+    on_dofs = basis.zeros()
+    basis.add(site, (xi @ basis.nodal_values).T[None], on_dofs)
+    averaged = basis.with_ghosts(basis.summed(on_dofs) / basis.valence)
+    transposed = CellMap(basis.reference.inverse_recipe.transposed, basis.inverse_factors)
+    on_reference = transposed.apply(site.cells, averaged[site.take(basis.cell_dofs)])
+    weights = xi - on_reference.T @ basis.nodal_fit
+
+    # Round-off grows with the degree and on thin cells, so try the functional on smooth functions.
+    errors = []
+    for _ in range(2):
+        dofs = basis.with_ghosts(basis.scales * random.standard_normal(len(basis.scales)))
+        values = basis.coefficients(site, dofs)[0].T @ basis.nodal_values.T
+        errors.append(_relative_sum(basis, weights * values))
+    return weights, 100 * max(errors)
