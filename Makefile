@@ -11,8 +11,12 @@ demo:
 	@$(call setup) && for demo in biharmonic triharmonic; do \
 	  echo "demos/demo_$$demo.py"; mpiexec -n $(RANKS) "$$python" demos/demo_$$demo.py || exit; done
 
+# The serial tests share the cores. Those that start MPI jobs need them all, and so come after.
 test:
-	@$(call setup,test) && "$$python" -m pytest
+	@$(call setup,test) && cache=$$(mktemp -d) && trap 'rm -rf "$$cache"' EXIT && \
+	  export BASIX_ALFELD_TEST_CACHE="$$cache" && \
+	  "$$python" -m pytest --numprocesses $(RANKS) --dist worksteal -m "not slow and not mpiexec" && \
+	  "$$python" -m pytest -m "mpiexec and not slow"
 
 test-slow:
 	@$(call setup,test) && "$$python" -m pytest -m slow

@@ -13,8 +13,9 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 # A cache of the tests' own, so that every run builds its elements. Their programs share it.
 if "BASIX_ALFELD_TEST_CACHE" not in os.environ:
     cache = tempfile.mkdtemp(prefix="basix-alfeld-tests-")
-    os.environ["BASIX_ALFELD_TEST_CACHE"] = os.environ["XDG_CACHE_HOME"] = cache
+    os.environ["BASIX_ALFELD_TEST_CACHE"] = cache
     atexit.register(shutil.rmtree, cache, ignore_errors=True)
+os.environ["XDG_CACHE_HOME"] = os.environ["BASIX_ALFELD_TEST_CACHE"]
 
 import mpi4py.MPI  # noqa: F401  (the wheel of DOLFINx finds MPI only after this)
 

@@ -9,6 +9,7 @@ from processes import python
 SUITE = "-m", "basix_alfeld", "convergence"
 
 
+@pytest.mark.mpiexec
 def test_quick_suite_on_two_ranks(tmp_path):
     output = python(*SUITE, "--quick", "--output", tmp_path, ranks=2)
     with open(tmp_path / "convergence.csv") as file:

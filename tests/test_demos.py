@@ -7,6 +7,8 @@ import pytest
 from matplotlib.image import imread
 from processes import ROOT, python
 
+pytestmark = pytest.mark.mpiexec
+
 
 @pytest.fixture
 def demo(tmp_path):

@@ -3,6 +3,8 @@
 import pytest
 from processes import ROOT, python
 
+pytestmark = pytest.mark.mpiexec
+
 
 @pytest.mark.parametrize(
     ("ranks", "tests"),

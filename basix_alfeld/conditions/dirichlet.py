@@ -95,6 +95,8 @@ class DirichletBC(Condition):
         }
         self._data = {j: [int(c[0]) for c in field_components(V, g)] for j, g in lowered.items()}
         self.value = value
+        if is_python_function(value):
+            self._warn_of_kinks(_LEAST_JUMP)
         has_sign = any(j and j % 2 and any(nodes) for j, nodes in self._data.items())
         if has_sign and anywhere(macro.comm, (self._marked & ~macro.exterior).any()):
             raise ValueError(
@@ -119,9 +121,12 @@ class DirichletBC(Condition):
             )
 
     def check_data(self) -> None:
+        if not is_python_function(self.value):  # which cannot change, and has been checked
+            self._warn_of_kinks(LEAST_KINK)
+
+    def _warn_of_kinks(self, least: float) -> None:
         jets = self.lowering.graph.jets(node for nodes in self._data.values() for node in nodes)
         takes_slopes = not self._by_order and self.orders[-1] > 0
-        least = _LEAST_JUMP if is_python_function(self.value) else LEAST_KINK
         used = (jet for jet in jets if takes_slopes or any(jet.derivative))
         warn_of_kinks(self.lowering, used, least=least)
 

@@ -8,6 +8,7 @@ other.
 from __future__ import annotations
 
 import numpy as np
+from mpi4py import MPI
 from numpy.typing import NDArray
 
 from .basis import SmoothBasis
@@ -17,17 +18,25 @@ from .points import Site
 
 
 def kink_size(field: Field, array: NDArray) -> float:
-    """The part of a function's array that is not smooth, over the whole, roughly. Collective.
+    """The largest value of a function's part that is not smooth, over its own. Collective.
 
-    It is zero if round-off could explain it.
+    It is zero, and quick, if round-off could explain it.
     """
     basis, macro = field.smooth, field.macro
     if (key := (__name__, basis.key)) not in macro.cache:
         macro.cache[key] = _kink_functional(basis)
     weights, round_off = macro.cache[key]
-    values = array.take(field.stored.cell_dofs[: macro.num_owned * (macro.tdim + 1)])
-    size = _relative_sum(basis, weights * values.reshape(weights.shape))
-    return size if size > round_off else 0.0
+    dofs = field.stored.cell_dofs[: macro.num_owned * (macro.tdim + 1)]
+    values = array.take(dofs)
+    if not _relative_sum(basis, weights * values.reshape(weights.shape)) > round_off:
+        return 0.0
+    fitted = np.zeros_like(array)
+    field.write(basis.with_ghosts(field.read(array)), fitted)
+    kinks, whole = (
+        macro.comm.allreduce(np.abs(x).max(initial=0), op=MPI.MAX)
+        for x in (values - fitted.take(dofs), values)
+    )
+    return float(kinks / whole)
 
 
 def _relative_sum(basis: SmoothBasis, terms: NDArray) -> float:
