@@ -1,5 +1,6 @@
 """Data that is not what the package takes it for."""
 
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
@@ -14,6 +15,7 @@ from problems import (
     hardening_plate,
     mesh_from,
     mixed,
+    plane,
     plate,
     space,
     warns,
@@ -135,3 +137,24 @@ def test_data_that_holds_the_unknown_is_refused():
     with warns("unknown u itself"):
         ba.NonlinearProblem(F, w, bcs=[ba.dirichletbc(W, w, orders=(0,))]).solve()
     assert at(w, 1) == pytest.approx([1, 2])
+
+
+def test_kinks_in_point_loads_and_in_interpolated_slopes():
+    V = space(cube(2, 4))
+    kinked = fem.Function(V)
+    kinked.interpolate(lambda x: np.sin(4 * x[0] * x[1]))
+    with warns("kinks"):
+        plate(V, clamped(V), point_loads=[((0.3, 0.4), kinked.dx(0).dx(0))]).solve()
+    with warns("kinks"):
+        ba.interpolate(fem.Function(V), kinked.dx(0))
+
+
+def test_a_stock_condition_must_not_hold_the_unknown():
+    linear = basix.ufl.element("P", "interval", 1)
+    W = mixed(msh := cube(1, 4), ba.element("interval", 1), linear, linear)
+    w = fem.Function(W)
+    msh.topology.create_connectivity(0, 1)
+    dofs = fem.locate_dofs_topological((W.sub(1), W.sub(2)), 0, plane(msh, 0, 0))
+    F = ufl.inner(w - ufl.as_vector([1, 1, 2]), ufl.TestFunction(W)) * dx
+    with pytest.raises(ValueError, match="holds the unknown"):
+        ba.NonlinearProblem(F, w, bcs=[fem.dirichletbc(w.sub(2), dofs, W.sub(1))])

@@ -2,12 +2,13 @@
 
 import gc
 import resource
+from contextlib import suppress
 
 import numpy as np
 import pytest
 import ufl
 from petsc4py import PETSc
-from problems import MPI, ba, bending, clamped, comm, cube, fem, mesh, plate, space
+from problems import MPI, ba, bending, clamped, comm, cube, fem, hardening_plate, mesh, plate, space
 from ufl import dx
 
 pytestmark = pytest.mark.parallel
@@ -60,7 +61,16 @@ def eigenvalue_solves(on, kept=[]):  # noqa: B006
     kept[0].solve(1)
 
 
-@pytest.mark.parametrize("work", [whole_programs, eigenvalue_solves])
+def failing_solves(on, kept=[]):  # noqa: B006
+    if not kept:
+        V = space(ba.refine(ba.alfeld_split(mesh.create_unit_interval(on, 4))))
+        kept.append(hardening_plate(V, multigrid=True))
+        kept[0].solver.getKSP().setMonitor(lambda *_: 1 / 0)
+    with suppress(ZeroDivisionError):
+        kept[0].solve()
+
+
+@pytest.mark.parametrize("work", [whole_programs, eigenvalue_solves, failing_solves])
 @pytest.mark.parametrize("count", [20, pytest.param(1000, marks=pytest.mark.slow)])
 def test_loops_on_a_subcommunicator(work, count):
     on = comm.Split(0, -comm.rank)

@@ -140,3 +140,52 @@ def test_options_that_are_refused(options):
     forms = (bending(u, v) - 2e4 * u * v) * dx, u * v * dx
     with pytest.raises(ValueError, match=next(iter(options))):
         ba.EigenProblem(*forms, bcs=clamped(V), petsc_options=options).solve(2)
+
+
+def line_problem(stiffness, mass, supported=False, x=None, degree=5):
+    x = np.linspace(0, 1, 13) if x is None else np.array(x)
+    cells = np.c_[np.arange(len(x) - 1), np.arange(1, len(x))]
+    V = space(msh := ba.alfeld_split(mesh_from(x[:, None], cells)), degree=degree)
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(msh)[0]
+    a, m = stiffness(u, v) * dx, mass(u, v, x) * dx
+    return ba.EigenProblem(a, m, bcs=[ba.dirichletbc(V, orders=(0,))] * supported), a, m
+
+
+def slopes(u, v):
+    return u.dx(0) * v.dx(0)
+
+
+@pytest.mark.parametrize("middle", [0.3, 0.49, 0.51, 0.7])
+def test_a_rigid_mode_and_an_indefinite_mass(middle):
+    problem, a, m = line_problem(slopes, lambda u, v, x: (x - middle) * u * v)
+    values = np.sort(scipy.linalg.eigvals(dense(a), dense(m)).real)
+    expected = [0] * (middle < 0.5) + list(values[values > 1e-3])
+    assert problem.solve(3)[0] == pytest.approx(expected[:3], rel=1e-7, abs=1e-9)
+
+
+def test_indefinite_pencils_say_what_they_leave_out():
+    with pytest.raises(ValueError, match="no shift"):
+        line_problem(slopes, lambda u, v, x: (x - 0.5) * u * v)[0].solve(3)
+    preloaded = line_problem(
+        lambda u, v: bending(u, v) - 12 * slopes(u, v),
+        lambda u, v, x: (x - 0.7) * slopes(u, v),
+        supported=True,
+    )
+    with warns("1 positive eigenvalue"):
+        preloaded[0].solve(2)
+
+
+@pytest.mark.parametrize("gap", [1e-3, 1e-4])
+def test_a_free_beam_with_a_short_cell(gap):
+    x = [0, 0.25, 0.5, 0.5 + gap, 0.75, 1]
+    values, _ = line_problem(bending, lambda u, v, _: u * v, x=x)[0].solve(3)
+    assert values == pytest.approx([0, 0, 4.730040745**4], abs=1e-3)
+
+
+def test_a_column_at_its_critical_load():
+    column = line_problem(
+        lambda u, v: bending(u, v) - np.pi**2 * slopes(u, v), lambda u, v, _: u * v, supported=True
+    )
+    with warns(None):
+        values, _ = column[0].solve(8)
+    assert values[:2] / np.pi**4 == pytest.approx([0, 12], abs=1e-7)

@@ -211,3 +211,47 @@ def test_round_off_cannot_tie_a_beam_down(kind):
         # The short cell has had its warning, which promises no more than three digits.
         exact, error = (1 / 8, 1e-3) if kind == "short cell" else (15 / 128, 1e-8)
         assert at(w, 1) == pytest.approx(exact, rel=error)
+
+
+def pointwise(equation, guess, **options):
+    V = space(cube(1, 3))
+    u = fem.Function(V)
+    u.x.array[:] = guess
+    F = equation(u) * ufl.TestFunction(V) * dx(degree=8)
+    return ba.NonlinearProblem(F, u, petsc_options=options)
+
+
+def test_a_far_guess_is_no_measure_of_the_error():
+    with pytest.raises(RuntimeError, match="did not converge"):
+        pointwise(lambda u: u**2 + 1, 1e12).solve()
+    small = pointwise(lambda u: (u / 1e-9) ** 2 - 4, 1, snes_rtol=1e-6)
+    assert at(small.solve(), 0.5) == pytest.approx(2e-9, rel=1e-5, abs=0)
+    problem = pointwise(lambda u: ufl.exp(u) - 2, 1e40)
+    with pytest.raises(RuntimeError):
+        problem.solve()
+    problem.u.x.array[:] = 3
+    assert at(problem.solve(), 0.5) == pytest.approx(np.log(2), rel=1e-10)
+
+
+@pytest.mark.parametrize("offset", [1e6, 1e8, 1e9])
+def test_true_steps_are_not_round_off(offset):
+    u = pointwise(lambda u: ufl.exp(u - offset) - 20, offset).solve()
+    assert at(u, 0.5) == pytest.approx(offset + np.log(20), rel=2e-10)
+
+
+@pytest.mark.parametrize("equation", [lambda u: ufl.exp(u) - 1, lambda u: ufl.sin(u + np.pi)])
+def test_a_solution_that_is_zero_but_for_round_off(equation):
+    with warns(None):
+        assert norm(pointwise(equation, 0.5).solve()) < 1e-14
+
+
+@pytest.mark.parametrize("options", [{}, {"ksp_type": "cg", "pc_type": "jacobi"}], ids=str)
+def test_decay_runs_into_underflow(options):
+    V = space(cube(1, 3))
+    u, v, w = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V)
+    w.x.array[:] = 1
+    step = ba.LinearProblem(1e9 * u * v * dx, w * v * dx, u=w, petsc_options=options)
+    with warns(None):
+        for _ in range(40):
+            step.solve()
+    assert norm(w) < 1e-100

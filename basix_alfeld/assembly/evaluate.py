@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -96,6 +97,7 @@ class PointLoads:
             )
         self._parts: list[tuple[VectorIntegrand, Region]] = []
         self.functions: list[Any] = []
+        self._check_data: Callable[[], None] = lambda: None
         if not magnitudes:
             return
         lowering = Lowering(layout.macro, [v])
@@ -103,8 +105,10 @@ class PointLoads:
             layout.fields
         )  # whose bases exist, as making one is collective
         located = locate(layout.macro, [np.atleast_1d(point) for point, _ in loads])
-        for i, magnitude in enumerate(magnitudes):
-            integrand = VectorIntegrand(lowering, int(lowering.lower(ufl.inner(magnitude, v))))
+        roots = [int(lowering.lower(ufl.inner(magnitude, v))) for magnitude in magnitudes]
+        self._check_data = partial(warn_of_kinks, lowering, higher_jets(lowering, roots))
+        for i, root in enumerate(roots):
+            integrand = VectorIntegrand(lowering, root)
             mine = located.indices == i
             for _, site in scattered_sites(located.cells[mine], located.barycentric[mine]):
                 self._parts.append((integrand, Region((site,), np.ones(1), np.ones(1))))
@@ -112,6 +116,7 @@ class PointLoads:
 
     def vector(self) -> NDArray:
         """The owned entries."""
+        self._check_data()
         local = [basis.zeros() for basis in self.layout.bases]
         with together(self.layout.comm):
             for integrand, region in self._parts:

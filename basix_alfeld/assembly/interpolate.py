@@ -22,7 +22,7 @@ from ..symbolic.graph import Graph
 from ..symbolic.lowering import Lowering
 from ..symbolic.program import Program
 from .evaluate import as_expression, at_points, mesh_of
-from .smoothness import higher_jets, warn_of_kinks
+from .smoothness import warn_of_kinks
 
 
 def interpolate(u: fem.Function, expression: Any) -> None:
@@ -49,7 +49,10 @@ def interpolate(u: fem.Function, expression: Any) -> None:
         )
     lowering = Lowering(source)
     components = field_components(u.function_space, lowering.lower(expression))
-    warn_of_kinks(lowering, higher_jets(lowering, np.concatenate(components)))
+    for field, nodes in zip(fields, components, strict=True):
+        # Smooth DOFs take slopes, and so second derivatives of an expression that has first ones.
+        jets = lowering.graph.jets(nodes)
+        warn_of_kinks(lowering, (jet for jet in jets if sum(jet.derivative) + field.is_smooth > 1))
 
     array = u.x.array.copy()  # the expression may hold u itself
     for field, nodes in zip(fields, components, strict=True):

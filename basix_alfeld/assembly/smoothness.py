@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -14,25 +14,29 @@ from ..symbolic.graph import Jet
 from ..symbolic.lowering import Lowering
 
 # Smaller kinks may be round-off, as in the difference of two nearly equal functions.
-LEAST_KINK = 1e-10
+_LEAST_KINK = 1e-10
 
 
-def warn_of_kinks(
-    lowering: Lowering, jets: Iterable[Jet], guess: Any = None, least: float = LEAST_KINK
-) -> None:
+def kinks(
+    lowering: Lowering, jets: Iterable[Jet], guess: Any = None
+) -> Iterator[tuple[Any, float]]:
+    """The smooth functions of some jets, but for `guess`, and their kinks' sizes. Collective."""
+    for source, index in sorted({(jet.source, jet.field) for jet in jets}):
+        function, fields = lowering.sources[source]
+        if function is not guess and source >= lowering.num_arguments and fields[index].is_smooth:
+            yield function, kink_size(fields[index], function.x.array)
+
+
+def warn_of_kinks(lowering: Lowering, jets: Iterable[Jet], guess: Any = None) -> None:
     """Warn if one of these jets is of a function that has left its smooth space. Collective.
 
     Args:
         lowering: What the jets refer to.
         jets: Those that are wrong for a function with kinks.
         guess: A function that will be smoothed before it is used.
-        least: The relative size of the least kinks that count.
     """
-    for source, index in sorted({(jet.source, jet.field) for jet in jets}):
-        function, fields = lowering.sources[source]
-        if function is guess or source < lowering.num_arguments or not fields[index].is_smooth:
-            continue
-        if (size := kink_size(fields[index], function.x.array)) > least:
+    for function, size in kinks(lowering, jets, guess):
+        if size > _LEAST_KINK:
             message = (
                 f"The function '{function.name}' is in a smooth space but has kinks, of about "
                 f"{10 ** np.round(np.log10(size)):.0e} of its size, so its second derivatives and "

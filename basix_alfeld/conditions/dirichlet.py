@@ -11,7 +11,7 @@ from dolfinx import fem
 from numpy.typing import ArrayLike, NDArray
 
 from ..assembly.interpolate import as_data, derivatives, field_components, is_python_function
-from ..assembly.smoothness import LEAST_KINK, warn_of_kinks
+from ..assembly.smoothness import kinks, warn_of_kinks
 from ..mesh.failures import warn_once
 from ..mesh.macro import Ancestry, MacroMesh, facet_opposites, spanned_entities
 from ..mesh.parallel import anywhere
@@ -21,7 +21,7 @@ from ..reference.mapping import normal_frame
 from ..reference.polynomials import sub_simplices, symmetric_power
 from ..space.layout import Field, fields_of
 from ..space.points import Rule, Site
-from ..symbolic.graph import ZERO
+from ..symbolic.graph import ZERO, Jet
 from ..symbolic.lowering import Lowering
 from ..symbolic.program import Program
 from .equations import Condition, Equations, root_weights, weighted_power
@@ -95,8 +95,14 @@ class DirichletBC(Condition):
         }
         self._data = {j: [int(c[0]) for c in field_components(V, g)] for j, g in lowered.items()}
         self.value = value
-        if is_python_function(value):
-            self._warn_of_kinks(_LEAST_JUMP)
+        if is_python_function(value) and any(
+            size > _LEAST_JUMP for _, size in kinks(self.lowering, self._slopes_used())
+        ):
+            message = (
+                "The Python function jumps or is too rough for this mesh: its interpolant has "
+                "kinks, and so wrong slopes. Give a UFL expression, or each order's data in a dict."
+            )
+            warn_once(macro.comm, message)
         has_sign = any(j and j % 2 and any(nodes) for j, nodes in self._data.items())
         if has_sign and anywhere(macro.comm, (self._marked & ~macro.exterior).any()):
             raise ValueError(
@@ -122,13 +128,12 @@ class DirichletBC(Condition):
 
     def check_data(self) -> None:
         if not is_python_function(self.value):  # which cannot change, and has been checked
-            self._warn_of_kinks(LEAST_KINK)
+            warn_of_kinks(self.lowering, self._slopes_used())
 
-    def _warn_of_kinks(self, least: float) -> None:
+    def _slopes_used(self) -> list[Jet]:
         jets = self.lowering.graph.jets(node for nodes in self._data.values() for node in nodes)
         takes_slopes = not self._by_order and self.orders[-1] > 0
-        used = (jet for jet in jets if takes_slopes or any(jet.derivative))
-        warn_of_kinks(self.lowering, used, least=least)
+        return [jet for jet in jets if takes_slopes or any(jet.derivative)]
 
     def exists_on(self, level: Ancestry) -> bool:
         tdim = self._macro.tdim

@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ..mesh.parallel import anywhere
-from .petsc import Operator, shell, solve
-from .steps import CONVERGED, USELESS, Gauge, Steps, System
+from .petsc import Operator, own_exceptions, shell, solve
+from .steps import CONVERGED, SHRUNK, USELESS, Gauge, Steps, System
 
 _MAX_STEPS = 12  # in each phase; a step that is worth taking gains about three digits
 _GMRES_RESTART, _GMRES_ITERATIONS = 100, 500
@@ -63,7 +63,7 @@ def corrected_solution(
 
     Plain steps are left out unless the inverse is faithful: they could be small but wrong.
     """
-    gauge, first = Gauge(system, least, system.constraints.norms(y)), y
+    gauge, first = Gauge(system, least, system.constraints.norms(y), SHRUNK), y
     if is_faithful:
         answer = correct(gauge, residual, y, first)
         if answer.has_settled and answer.error <= CONVERGED:
@@ -80,7 +80,6 @@ def step_for(gauge: Gauge, residual: NDArray, y: NDArray, accelerated: bool) -> 
         return step
     # GMRES is left-preconditioned, and sees each field in a unit of its own size.
     units = system.constraints.by_dof(np.maximum(gauge.scales(y), gauge.norms(step)))
-    units[units == 0] = 1
     first_norm = np.linalg.norm(gauge.norms(step / units))
     operator = shell(system.matrix, lambda x: system.inverse(system.action(units * x)) / units)
     ksp = PETSc.KSP().create(system.matrix.comm)
@@ -89,7 +88,8 @@ def step_for(gauge: Gauge, residual: NDArray, y: NDArray, accelerated: bool) -> 
         ksp.getPC().setType("none")
         ksp.setGMRESRestart(_GMRES_RESTART)
         ksp.setTolerances(rtol=_GMRES_AIM, atol=0, max_it=_GMRES_ITERATIONS)
-        found = units * solve(ksp, step / units)
+        with own_exceptions():
+            found = units * solve(ksp, step / units)
         has_gained = ksp.getResidualNorm() <= _GMRES_LEAST * first_norm
     finally:
         ksp.destroy(), operator.destroy()

@@ -38,6 +38,7 @@ from .system import ReducedMatrix, constrain, is_symmetric
 _RESTARTS = 20  # of the Krylov method; if it needs more, a nearer shift is cheaper
 _EXTRA_VECTORS = 12  # the least room that its basis has beyond the wanted vectors
 _MOST_MOVES = 12  # of the shift, without a new mode; each gains about two digits
+_CLEARANCE = 1e-4  # of the shift below the eigenvalues, over their spread
 _SLACK = 100  # how much less exact than its solves a vector may be
 
 # Options that ask for what is done anyway, at least if no eigenvalue is negative.
@@ -46,7 +47,7 @@ _IMPLIED = ("st_type", "sinvert"), ("eps_target", "0"), ("eps_target", "0.0")
 _NEAREST_ZERO = "eps_smallest_magnitude", "eps_target_magnitude"
 _REFUSED = (
     *("st_", "rg_", "eps_target", "eps_largest", "eps_smallest", "eps_interval", "eps_all"),
-    *("eps_nev", "eps_threshold", "eps_hermitian", "eps_bse"),
+    *("eps_nev", "eps_threshold", "eps_hermitian", "eps_bse", "eps_two_sided"),
 )
 
 
@@ -104,7 +105,7 @@ class EigenProblem:
         with guarded(layout.comm, self.solver):
             self._assemble()
             try:
-                modes = self._lowest(pencil, count)
+                modes = self._accurate(pencil, count)
                 self._check_nearest_zero(pencil, modes, count)
             finally:
                 pencil.destroy()
@@ -128,10 +129,22 @@ class EigenProblem:
                     "assemble_matrix."
                 )
 
-    def _lowest(self, pencil: Pencil, count: int) -> Modes:
+    def _accurate(self, pencil: Pencil, count: int) -> Modes:
+        """`_lowest`, with a warning or error if the modes are less exact than they should be."""
+        shift = pencil.lowest_shift()
+        modes = self._lowest(pencil, count, shift)
+        # A shift that is all but the first eigenvalue costs the others their digits.
+        lower = modes.values[0] - _CLEARANCE * np.ptp(modes.values)
+        if modes.error > self._tolerance() and lower < shift and pencil.below(lower) == 0:
+            modes = self._lowest(pencil, count, shift := lower)
+        if modes.error > self._tolerance():
+            pencil.at(shift, counting=True).linear.judge(modes.error)
+        return modes
+
+    def _lowest(self, pencil: Pencil, count: int, shift: float) -> Modes:
         """At least `count` modes, of which the first `count` are the lowest."""
         modes, moves, reach = Modes(pencil), 0, 0.0
-        shift = lowest_shift = pencil.lowest_shift()
+        lowest_shift = shift
         while moves <= _MOST_MOVES:
             last = modes.values[count - 1] - modes.doubt(count - 1) if len(modes) >= count else None
             new = list(self._search(pencil.at(shift), modes, max(count - len(modes), 1)))
@@ -164,11 +177,7 @@ class EigenProblem:
         """Whether the pivots bear out that no eigenvalue lies below the last, but those found."""
         modes.separate(shift)
         limit = modes.values[count - 1] - max(map(modes.doubt, range(count)))
-        if (pencil.below(limit) or 0) > np.searchsorted(modes.values, modes.values[count - 1]):
-            return False
-        if modes.error > self._tolerance():
-            pencil.at(limit, counting=True).linear.judge(modes.error)
-        return True
+        return (pencil.below(limit) or 0) <= np.searchsorted(modes.values, modes.values[count - 1])
 
     def _check_nearest_zero(self, pencil: Pencil, modes: Modes, count: int) -> None:
         """Raise if an option asks for the eigenvalues nearest zero, and the lowest are not."""
@@ -229,7 +238,8 @@ class EigenProblem:
         real.array[:] = start
         eps.reset()
         eps.setOperators(shell(mass, operator))
-        eps.setDimensions(wanted, min(size, max(2 * wanted, wanted + _EXTRA_VECTORS)))
+        room = int(self._options.get("eps_mpd") or max(wanted, _EXTRA_VECTORS))
+        eps.setDimensions(wanted, min(size, wanted + room))
         eps.setInitialSpace([real])
         try:
             with self._options.active(), own_exceptions():

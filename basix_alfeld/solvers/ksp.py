@@ -17,8 +17,17 @@ from ..mesh.parallel import anywhere
 from ..mesh.quality import thinnest_cell
 from .correction import probe, step_for
 from .multigrid import Multigrid
-from .petsc import Operator, Options, multiply, own_exceptions, reason_name, solve
-from .steps import ACCURATE, ROUND_OFF, USELESS, Gauge, Steps, System
+from .petsc import (
+    PETSC_ERRORS,
+    Operator,
+    Options,
+    may_have_left,
+    multiply,
+    own_exceptions,
+    reason_name,
+    solve,
+)
+from .steps import ACCURATE, ROUND_OFF, UNDERFLOW, USELESS, Gauge, Steps, System
 from .system import is_symmetric
 
 SINGULAR = (
@@ -57,6 +66,7 @@ class LinearSolver:
         multigrid: Multigrid | None = None,
     ):
         self.ksp, self.options, self.multigrid = ksp, options, multigrid
+        self.comm = constraints.comm
         self._constraints, self._operators = constraints, ksp.getOperators()
         self._symmetric, self._chosen, self._recovers_probe = True, "", True
         if multigrid and (chosen := options.get("pc_type")) not in (None, "mg"):
@@ -84,7 +94,7 @@ class LinearSolver:
         if self.multigrid and not self.options.get("ksp_type"):
             is_cg = defaults["ksp_type"] == "cg"
             defaults["ksp_norm_type"] = "natural" if is_cg else "preconditioned"
-        defaults["ksp_atol"] = 0  # PETSc's own depends on the units
+        defaults["ksp_atol"] = UNDERFLOW  # PETSc's own depends on the units
         with self.options.active():
             if self.multigrid and not self._chosen:
                 self.multigrid.attach(pc)
@@ -95,7 +105,7 @@ class LinearSolver:
         """Call this after each assembly."""
         pc = self.ksp.getPC()
         last = pc.getMGCoarseSolve().getPC() if self.multigrid else pc
-        if anywhere(self._constraints.comm, pc.getFailedReason() or last.getFailedReason()):
+        if anywhere(self.comm, pc.getFailedReason() or last.getFailedReason()):
             self.renew()  # PETSc would not try again
         if self._symmetric and not is_symmetric(self._operators[1], self._constraints):
             self._choose(symmetric=False)
@@ -125,15 +135,18 @@ class LinearSolver:
     @contextmanager
     def recovering(self, reset: Callable[[], Any] | None = None) -> Iterator[None]:
         """Run PETSc, and `renew` after an exception or interrupt, which leaves work half done."""
-        has_returned = False
         try:
             with self.options.active(), own_exceptions():
-                yield
-            has_returned = True
-            checkpoint(self._constraints.comm)
+                try:
+                    yield
+                except PETSC_ERRORS as error:
+                    if self.multigrid and may_have_left("_MG", error):
+                        # If it were freed, it would free a vector that it has only borrowed.
+                        self.ksp.getPC().incRef()
+                        self.ksp.getPC().getMGCoarseSolve().reset()
+                    raise
+            checkpoint(self.comm)
         except BaseException:
-            if self.multigrid and not has_returned:
-                self.ksp.getPC().incRef()  # if freed, it would free a vector that it only borrowed
             self.renew(reset)
             raise
 
@@ -161,7 +174,7 @@ class LinearSolver:
         ksp, pc = self.ksp, self.ksp.getPC()
         if ksp.getConvergedReason() >= 0:
             return
-        failures = self._constraints.comm.allgather(pc.getFailedReason())
+        failures = self.comm.allgather(pc.getFailedReason())
         reasons = pc.FailedReason
         zero_pivots = {reasons.FACTOR_NUMERIC_ZEROPIVOT, reasons.FACTOR_STRUCT_ZEROPIVOT}
         if (self.is_direct and zero_pivots & set(failures)) or not self._operators[1].norm():
@@ -185,7 +198,7 @@ class LinearSolver:
         def inverse(b: NDArray) -> NDArray:
             ksp = self.ksp
             own = ksp.rtol, ksp.atol, ksp.its, ksp.norm
-            ksp.rtol, ksp.atol = max(ksp.rtol, _STEP_TOLERANCE), 0
+            ksp.rtol, ksp.atol = max(ksp.rtol, _STEP_TOLERANCE), UNDERFLOW
             try:
                 return self.inverse(b)
             finally:
@@ -244,7 +257,7 @@ class LinearSolver:
                 f"the tolerance of {ACCURATE:.0e}. A coarser mesh with a higher degree loses "
                 f"fewer digits.{self.thin_cell_hint()}"
             )
-            warn_once(self._constraints.comm, message, RuntimeWarning)
+            warn_once(self.comm, message, RuntimeWarning)
 
     def judge_uncorrected(self, error: float, tolerance: float) -> None:
         """Warn if a solver that the user gave this relative tolerance left far more."""
@@ -255,7 +268,7 @@ class LinearSolver:
                 "and snes_type out, or tighten the tolerances in petsc_options; absolute ones, "
                 f"such as ksp_atol and snes_atol, depend on your units.{self.thin_cell_hint()}"
             )
-            warn_once(self._constraints.comm, message, RuntimeWarning)
+            warn_once(self.comm, message, RuntimeWarning)
 
     def thin_cell_hint(self) -> str:
         cell = thinnest_cell(self._constraints.layout.macro)

@@ -7,7 +7,6 @@ import scipy.linalg
 from numpy.typing import NDArray
 
 from .pencil import Pencil, Shifted
-from .petsc import multiply, random_vector
 from .steps import Gauge
 
 _CLOSE = 1e-3  # eigenvalues whose gap is this small, seen from the shift, may have mixed vectors
@@ -69,10 +68,9 @@ class Modes:
 
     def doubt(self, index: int) -> float:
         """How far the assembled matrices, which count eigenvalues, may have moved one."""
-        constraints, value = self._pencil.constraints, abs(self.values[index])
-        rough = self.vectors[index] * np.sign(random_vector(constraints))
+        squares, value = self.vectors[index] ** 2, abs(self.values[index])
         a, m = (
-            constraints.norms(rough) @ constraints.norms(multiply(form.matrix, rough))
+            self._comm.allreduce(squares @ np.abs(form.matrix.getDiagonal().array))
             for form in (self._pencil.a, self._pencil.m)
         )
         return float(_RESOLUTION * value + _MATRIX_ROUND_OFF * (a + value * m))

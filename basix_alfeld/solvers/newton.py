@@ -11,13 +11,16 @@ from ..assembly.forms import Form, Unknown
 from ..mesh.parallel import anywhere
 from .correction import Answer, correct, step_for
 from .ksp import LinearSolveError, LinearSolver, allowed_error
-from .steps import CONVERGED, ROUND_OFF, STALLED, Gauge
+from .steps import CONVERGED, ROUND_OFF, SHRUNK, STALLED, Gauge
 from .system import ReducedMatrix
 
 # After a relative step this small, the Jacobian is good enough to correct with to the end.
 _NEAR = 1e-4
 # A rigid motion shows as growth, so the Jacobian is tested again when a field has grown this much.
 _GROWTH = 1e3
+# Over this part of a true step, the residual's second difference is under this much of its first.
+_PART, _STRAIGHT = 0.01, 0.2
+_NEGLIGIBLE = 1e-3 * CONVERGED  # a relative step, even if a slow drift repeats it many times
 
 
 class Newton:
@@ -49,7 +52,7 @@ class Newton:
         guess = constraints.project(constraints.layout.read(self.u) - self.offset)
         if anywhere(constraints.comm, not np.isfinite(guess).all()):
             raise ValueError("The initial guess in u is not finite. Remove the NaN from it.")
-        self._peaks = np.maximum(self._peaks, constraints.norms(guess))
+        self._peaks = constraints.norms(guess)
         return guess
 
     def _unknown(self, y: NDArray) -> Unknown:
@@ -118,10 +121,13 @@ class Newton:
             answer = correct(gauge, self.residual, y, last, accelerated)
         except LinearSolveError:
             return False
-        # Only round-off stays the same after another of Newton's steps.
-        is_round_off = STALLED * self._last_error < answer.error <= ROUND_OFF
+        has_stalled = answer.error > STALLED * self._last_error  # despite a step of Newton's
         self._last_error = min(self._last_error, answer.error)
-        if not answer.has_settled or not (answer.error <= CONVERGED or is_round_off):
+        if answer.has_settled and answer.error > CONVERGED and has_stalled:
+            answer = answer._replace(error=self._round_off(answer.y))
+            if answer.error > ROUND_OFF:
+                return False
+        elif not answer.has_settled or answer.error > CONVERGED:
             return False
         was_faithful = self.linear.is_faithful
         self._check_regular(answer.y)
@@ -130,6 +136,26 @@ class Newton:
             return self.finish(answer.y, last)
         self.answer = answer
         return True
+
+    def _round_off(self, y: NDArray) -> float:
+        """The relative error of y if its steps are only round-off, and otherwise infinity.
+
+        Over a small part of a true step the residual is all but linear. Round-off is not.
+        """
+        gauge = Gauge(self.linear.system(self.action), self._least, self._peaks, SHRUNK)
+        here = self.residual(y)
+        try:
+            step = step_for(gauge, here, y, not self.linear.is_faithful)
+            ahead, behind = (self.residual(y + part * step) for part in (_PART, -_PART))
+            slope, bend = (
+                gauge.norms(gauge.system.inverse(difference))
+                for difference in (ahead - behind, ahead - 2 * here + behind)
+            )
+        except LinearSolveError:
+            return np.inf
+        changes = gauge.norms(step)
+        is_true = (bend < _STRAIGHT * slope) & (changes > _NEGLIGIBLE * self._gauge().scales(y))
+        return np.inf if is_true.any() else gauge.error(y, here, changes)
 
     def _check_regular(self, y: NDArray) -> None:
         sizes = self.constraints.norms(y)

@@ -16,7 +16,9 @@ from ..assembly.assemble import checked_form
 from ..assembly.evaluate import PointLoads
 from ..assembly.forms import Form
 from ..conditions.constraints import Constraints
+from ..conditions.equations import Condition
 from ..mesh.failures import warn_once
+from ..mesh.internals import unwrap
 from ..mesh.parallel import anywhere
 from .ksp import LinearSolver
 from .newton import Newton
@@ -185,14 +187,19 @@ def _check_dependence(
         )
     if not any(f is u for f in F.lowering.functions):
         raise ValueError("F does not depend on u. Pass the very function that F was written with.")
-    for bc in constraints.conditions:
-        if bc.value is u:  # u = u on the boundary does hold in the end
+    for bc in constraints.bcs:
+        if isinstance(bc, Condition):
+            functions, is_u = bc.lowering.functions, bc.value is u
+        else:
+            functions = [bc.g] if hasattr(bc.g, "x") else []
+            is_u = holds_u(functions) and bc.g.function_space.contains(unwrap(bc.function_space))
+        if is_u:  # u = u on the boundary does hold in the end
             message = (
                 "A condition's data is the unknown u itself, so it holds the boundary where the "
                 "initial guess has it. If that is meant, pass a copy of u as the data."
             )
             warn_once(F.macro.comm, message)
-        elif holds_u(bc.lowering.functions):
+        elif holds_u(functions):
             raise ValueError(
                 "A condition's data holds the unknown u, and Newton's method would not follow it. "
                 "Put that condition in F, as a natural one or with a penalty or Nitsche term on "

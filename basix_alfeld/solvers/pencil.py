@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 import ufl
@@ -16,6 +17,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ..assembly.interpolate import interpolate
+from ..mesh.failures import warn_once
 from ..mesh.parallel import anywhere
 from ..reference.mapping import generic_axes
 from .correction import Answer, corrected_solution, linear_residual
@@ -27,6 +29,25 @@ from .system import ReducedMatrix, by_columns
 _STRIDE = 100  # from one trial shift to the next
 _BISECTIONS = 7  # which bring a shift about one stride nearer to an eigenvalue
 _RANGE = 1e15  # of the eigenvalues that double precision can tell from zero and from infinity
+_MASS_ROUND_OFF = 1e-12  # what may make a singular m look indefinite, with room to spare
+_FINE_TRIALS = 2.0 ** np.array(sorted(range(-24, 9), key=abs))  # of the scale, nearest first
+
+
+class _Trial(NamedTuple):
+    negative: float  # pivots
+    is_doubtful: bool  # whether round-off may have changed a pivot's sign
+    shift: float
+
+
+def _negative_pivots(linear: LinearSolver) -> int | None:
+    pc = linear.ksp.getPC()
+    with linear.options.active():
+        linear.ksp.setUp()
+    if anywhere(linear.comm, pc.getFailedReason()):
+        return None
+    # For its inertia, MUMPS would want to change the pivots that it takes for zero.
+    factor, is_mumps = pc.getFactorMatrix(), pc.getFactorSolverType() == "mumps"
+    return factor.getMumpsInfog(12) if is_mumps else factor.getInertia()[0]
 
 
 class Shifted:
@@ -47,15 +68,7 @@ class Shifted:
 
     def negative_pivots(self) -> int | None:
         """None if a pivot is zero."""
-        ksp = self.linear.ksp
-        with self.linear.options.active():
-            ksp.setUp()
-        if anywhere(self.system.constraints.comm, ksp.getPC().getFailedReason()):
-            return None
-        factor = ksp.getPC().getFactorMatrix()
-        # For its inertia, MUMPS would want to change the pivots that it takes for zero.
-        is_mumps = ksp.getPC().getFactorSolverType() == "mumps"
-        return factor.getMumpsInfog(12) if is_mumps else factor.getInertia()[0]
+        return _negative_pivots(self.linear)
 
     def is_regular(self) -> bool:
         try:
@@ -109,23 +122,69 @@ class Pencil:
 
     def lowest_shift(self) -> float:
         """A shift below every eigenvalue that has m(u, u) > 0."""
-        best, best_shift = (np.inf, True), 0.0
+        best = _Trial(np.inf, True, 0.0)
         for shift in self._trial_shifts():
-            shifted = self.at(shift, counting=True)
-            negative = shifted.negative_pivots()
-            if negative is None or (negative, False) >= best or not shifted.is_regular():
-                continue
-            # Round-off may have changed a pivot's sign if the matrix is not faithful.
-            if (merit := (negative, not shifted.linear.is_faithful)) < best:
-                best, best_shift = merit, shift
-            if best == (0, False) or (shift and best[0] == 0):
+            best = self._better(best, shift)
+            if best.negative == 0 and (shift or not best.is_doubtful):
                 break
-        if best[0] == np.inf:
+        if best.negative == np.inf:
             hint = self.at(shift).linear.thin_cell_hint()
             raise SingularError(f"a and m have a common null space. {SINGULAR}{hint}")
-        self._fixed_pivots = int(best[0])
+        if best.negative and self._mass_is_indefinite():
+            best = self._between_the_signs(best)
+        self._fixed_pivots, best_shift = int(best.negative), best.shift
+        if best_shift > 0 and (count := self.below(best_shift * _FINE_TRIALS.min())):
+            message = (
+                f"{count} positive eigenvalue(s) below {best_shift:.3g} have m(u, u) < 0, since a "
+                "is not positive definite, and are left out. To get them, solve with -m."
+            )
+            warn_once(self.constraints.comm, message)
         has_overshot = best_shift < 0 and best_shift < -self.scale
         return (has_overshot and self.approach(best_shift, 0, -best_shift)) or best_shift
+
+    def _better(self, best: _Trial, shift: float) -> _Trial:
+        """The trial of this shift, if it is regular and has fewer or surer negative pivots."""
+        shifted = self.at(shift, counting=True)
+        negative = shifted.negative_pivots()
+        if negative is None or (negative, False) >= best[:2] or not shifted.is_regular():
+            return best
+        trial = _Trial(negative, not shifted.linear.is_faithful, shift)
+        return trial if trial[:2] < best[:2] else best
+
+    def _mass_is_indefinite(self) -> bool:
+        constraints, matrix = self.constraints, self.m.matrix.copy()
+        sizes = np.ones(len(constraints.parts))
+        for i, x in enumerate(by_columns(constraints)):
+            if size := constraints.norms(multiply(matrix, x))[i]:
+                sizes[i] = size / constraints.norms(x)[i]
+        lift = matrix.createVecRight()
+        lift.array[:] = _MASS_ROUND_OFF * constraints.by_dof(sizes)
+        matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+        matrix.setDiagonal(lift, PETSc.InsertMode.ADD)
+        self.destroy()
+        ksp = PETSc.KSP().create(matrix.comm)
+        ksp.setOperators(matrix)
+        return _negative_pivots(LinearSolver(ksp, self._counting, constraints)) != 0
+
+    def _between_the_signs(self, best: _Trial) -> _Trial:
+        """For an indefinite m, a shift above the eigenvalues with m(u, u) < 0 and below the others.
+
+        Only multipliers may have negative pivots there.
+        """
+        constraints, multipliers = self.constraints, 0
+        for x, part in zip(by_columns(constraints), constraints.parts, strict=True):
+            energy = constraints.comm.allreduce(x @ multiply(self.a.matrix, x))
+            if energy <= 0 and not constraints.norms(multiply(self.m.matrix, x)).any():
+                multipliers += constraints.comm.allreduce(part.stop - part.start)
+        for factor in _FINE_TRIALS:
+            if best.negative <= multipliers:
+                return best
+            best = self._better(self._better(best, factor * self.scale), -factor * self.scale)
+        raise ValueError(
+            "m is indefinite and a is not positive definite, and no shift was found that makes "
+            "a - shift m positive definite, so eigenvalues could be missed or complex. Remove the "
+            "rigid modes with supports, or lower the preload in a."
+        )
 
     def _trial_shifts(self) -> Iterator[float]:
         yield 0.0

@@ -81,8 +81,7 @@ def solve(ksp: PETSc.KSP, b: NDArray) -> NDArray:
     """Collective."""
     x, right = ksp.getOperators()[1].createVecs()
     right.array[:] = b
-    with own_exceptions():
-        ksp.solve(right, x)
+    ksp.solve(right, x)
     result = x.array_r.copy()
     x.destroy(), right.destroy()
     return result
@@ -138,6 +137,12 @@ def _first_cause(error: BaseException | None) -> BaseException | None:
     while isinstance(error, PETSC_ERRORS):
         error = error.__cause__
     return error
+
+
+def may_have_left(function: str, error: BaseException) -> bool:
+    """Whether an error may have passed through a C function. PETSc's handler lists them."""
+    trace = str(error.__cause__ if isinstance(error, SystemError) else error)
+    return function in trace or "Solve" not in trace
 
 
 def reason_name(reasons: type, reason: int) -> str:

@@ -25,8 +25,10 @@ USELESS = 1e-3  # more gets an error
 
 STALLED = 0.9  # a step that shrinks by no more than this has met round-off, or is not converging
 _LAST_DIGITS = 1e-14  # a relative step that may repeat just because it cannot be added
-_SHRUNK = 1e-3  # a field that tends to zero is measured against this much of its largest size
-_VANISHED = 1e-30  # and below this much it is zero, though its steps may shrink for ever
+SHRUNK = 1e-3  # a field that is only round-off is measured against this much of its largest size
+_VANISHED = 1e-30  # below this much it is zero, though its steps may shrink for ever
+_TINY = 1e-100  # a smaller field counts as zero in any units, before the squares in norms underflow
+UNDERFLOW = 1e-130  # and so does a smaller residual
 
 
 class System(NamedTuple):
@@ -60,12 +62,19 @@ class Gauge:
     Args:
         system: The equations.
         least: The least size of each field, such as that of its boundary data.
-        peaks: The largest size that each field has had.
+        peaks: The size that each field had at the start.
+        shrunk: The least part of its peak that a field is measured against.
     """
 
-    def __init__(self, system: System, least: NDArray | float = 0, peaks: NDArray | float = 0):
-        self.system, self.least, self.peaks = system, least, peaks
-        self.norms = system.constraints.norms
+    def __init__(
+        self,
+        system: System,
+        least: NDArray | float = 0,
+        peaks: NDArray | float = 0,
+        shrunk: float = _VANISHED / CONVERGED,
+    ):
+        self.system, self.least, self.peaks = system, np.maximum(least, _TINY), peaks
+        self.norms, self._shrunk = system.constraints.norms, shrunk
 
     def sizes(self, y: NDArray) -> NDArray:
         return np.maximum(self.norms(y), self.least)
@@ -73,7 +82,8 @@ class Gauge:
     def scales(self, y: NDArray) -> NDArray:
         """The sizes, raised for a field that is zero but for round-off."""
         sizes = self.sizes(y)
-        return np.maximum(np.maximum(sizes, _SHRUNK * self.peaks), self.system.induced_sizes(sizes))
+        floor = np.maximum(self._shrunk * self.peaks, self.system.induced_sizes(sizes))
+        return np.maximum(sizes, floor)
 
     def error(self, y: NDArray, residual: NDArray, changes: NDArray) -> float:
         """The relative error of y, whose residual calls for these changes in its fields."""
