@@ -15,6 +15,7 @@ from petsc4py import PETSc
 
 from ..conditions.constraints import Constraints
 from ..mesh.failures import deferred_interrupts, deferring, together
+from ..mesh.parallel import anywhere
 
 # A collective map between the owned entries of vectors.
 Operator = Callable[[NDArray], NDArray]
@@ -110,6 +111,10 @@ def guarded(comm: MPI.Comm, *solvers: Any) -> Iterator[None]:
     `solvers` are the KSP, SNES and EPS objects that a user may have given monitors.
     """
     PETSc.garbage_cleanup(comm)  # in parallel, PETSc frees discarded objects only when asked
+    for solver in solvers:
+        # To serve a monitor PETSc may compute a norm, which would hang if only one rank had one.
+        if anywhere(comm, solver.getMonitor()) and not solver.getMonitor():
+            solver.setMonitor(lambda *_: None)
     with deferred_interrupts(), ExitStack() as restore:
         for monitors in filter(None, (solver.getMonitor() for solver in solvers)):
             restore.callback(monitors.__setitem__, slice(len(monitors)), list(monitors))
