@@ -40,15 +40,19 @@ def cube(tdim, n, rough=False):
     return ba.alfeld_split((unstructured_mesh if rough and tdim > 1 else unit_mesh)(comm, tdim, n))
 
 
-def disc(edges, quarter=False):
-    rings = edges // 6
+def disc_arrays(edges, quarter=False):
+    rings = max(edges // 6, 1)
     x = [[0, 0]]
     for ring in range(1, rings + 1):
-        count = max(edges * ring // rings // 4 * 4, 4)
+        count = edges if ring == rings else max(edges * ring // rings // 4 * 4, 4)
         angles = 2 * np.pi * np.arange(count) / count
         x += list(ring / rings * np.c_[np.cos(angles), np.sin(angles)])
     x = np.array([p for p in x if not quarter or min(p) > -1e-12])
-    return ba.alfeld_split(mesh_from(x, Delaunay(x).simplices))
+    return x, Delaunay(x).simplices
+
+
+def disc(edges, quarter=False, curved=False):
+    return ba.alfeld_split(mesh_from(*disc_arrays(edges, quarter)), curved=curved)
 
 
 def space(msh, smoothness=1, degree=None, **options):

@@ -1,6 +1,5 @@
 """Splitting, tags, refinement and periodic cells, on meshes as users bring them."""
 
-import basix.ufl
 import numpy as np
 import pytest
 import ufl
@@ -134,20 +133,15 @@ def test_strong_grading_and_thin_cells(shape):
     ) < 1e-9 * norm(exact)
 
 
-def curved_mesh():
-    x = np.array([[0, 0], [1, 0], [0, 1], [0.6, 0.6], [0, 0.5], [0.5, 0]])[: 6 * (comm.rank == 0)]
-    cells = np.arange(len(x)).reshape(-1, 6)
-    return mesh.create_mesh(comm, cells, basix.ufl.element("P", "triangle", 2, shape=(2,)), x)
-
-
 BAD_MESHES = {
     "needs simplices": lambda: mesh.create_unit_square(comm, 2, 2, mesh.CellType.quadrilateral),
     "hexahedron cells": lambda: mesh.create_unit_cube(comm, 2, 2, 2, mesh.CellType.hexahedron),
-    "curved geometry": curved_mesh,
     "float32": lambda: mesh.create_unit_square(comm, 2, 2, dtype=np.float32),
     "Cell 1 of the input mesh has zero volume": lambda: mesh_from(
         [[0, 0], [1, 0], [0, 1], [2, 0]], [[0, 1, 2], [0, 1, 3]]
     ),
+    "lies at z = 3": lambda: mesh_from([[0, 0, 3], [1, 0, 3], [0, 1, 3]], [[0, 1, 2]]),
+    r"y = 0.*x\[:, \[0, 2\]\]": lambda: mesh_from([[0, 0, 0], [1, 0, 0], [0, 0, 1]], [[0, 1, 2]]),
     "gdim=2": lambda: mesh_from([[0, 0, 0], [1, 0, 0], [0, 1, 1]], [[0, 1, 2]]),
 }
 

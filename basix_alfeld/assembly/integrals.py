@@ -10,14 +10,25 @@ import numpy as np
 import ufl
 from numpy.typing import NDArray
 
+from ..mesh.arcs import NODES
+from ..mesh.macro import MacroMesh
 from ..symbolic.analysis import estimate_degree
 from ..symbolic.graph import Jet
 from ..symbolic.lowering import Lowering
 from ..symbolic.program import MISPLACED_RESTRICTION
-from .regions import Region, entity_dimension, integration_entities, quadrature, regions
+from .regions import (
+    Region,
+    curved_regions,
+    entity_dimension,
+    integration_entities,
+    quadrature,
+    regions,
+)
 
 # UFL's estimate for nested functions grows without bound. It may exceed 2k by this much.
 _MOST_EXTRA_DEGREE = 24
+_ROUND_OFF = 1e-13
+_TALLEST = 0.2  # a taller arc gets the same 19 degrees, by when the terms fall off as a factorial
 
 
 class Integral:
@@ -36,7 +47,12 @@ class Integral:
         self.entities = integration_entities(lowering.macro, integrals[0])
         self.jets = graph.jets([self.root])
         self._check_restrictions(graph.varying_leaves([self.root]))
-        self._quadrature = self._choose_rule({**options, **integrals[0].metadata()})
+        metadata = {**options, **integrals[0].metadata()}
+        self._quadrature = self._choose_rule(metadata)
+        self._curved: list[Region] = []
+        if lowering.macro.arcs is not None:
+            rule = self._choose_rule(metadata, _degrees_for_arcs(lowering.macro))
+            self._curved, self.entities = curved_regions(lowering.macro, self.entities, *rule)
         self._regions: dict[bool, list[Region]] = {}
 
     def regions(self, whole_cells: bool = True) -> list[Region]:
@@ -45,14 +61,14 @@ class Integral:
             macro = self.lowering.macro
             points, weights = self._quadrature
             self._regions[whole_cells] = regions(macro, self.entities, points, weights, whole_cells)
-        return self._regions[whole_cells]
+        return self._regions[whole_cells] + self._curved
 
     def _element(self, jet: Jet) -> Any:
         """The whole element of a jet's function, which may be mixed."""
         return self.lowering.sources[jet.source].terminal.ufl_element()
 
-    def _choose_rule(self, metadata: Mapping[str, Any]) -> tuple[NDArray, NDArray]:
-        """The points and weights that FFCx would take."""
+    def _choose_rule(self, metadata: Mapping[str, Any], extra: int = 0) -> tuple[NDArray, NDArray]:
+        """The points and weights that FFCx would take, or those of some degrees more."""
         lowering = self.lowering
         dim = entity_dimension(self.kind, lowering.macro.tdim)
         used = sorted({jet.source for jet in self.jets})
@@ -69,7 +85,8 @@ class Integral:
             if not field.element.is_quadrature:
                 cell = field.element.cell_type
                 polyset = basix.polyset_superset(cell, polyset, field.element.polyset_type)
-        return quadrature(dim, degree, metadata, polyset)
+        is_named = metadata.get("quadrature_rule", "default") != "default"
+        return quadrature(dim, degree + (0 if is_named else extra), metadata, polyset)
 
     def _default_degree(self) -> int:
         graph = self.lowering.graph
@@ -110,3 +127,15 @@ class Integral:
         if field.is_smooth:
             return sum(leaf.derivative) <= field.element.reference.smoothness
         return field.element.is_real or (field.element in ufl.H1 and not np.any(leaf.derivative))
+
+
+def _degrees_for_arcs(macro: MacroMesh) -> int:
+    """How much higher a rule must be on curved subcells, to be exact to round-off. Collective.
+
+    The part of a mapped polynomial that is j degrees higher is as small as the j-th power of
+    the arc's height, relative to its subcell.
+    """
+    assert macro.arcs is not None
+    heights = np.abs(macro.arcs.in_subcell(macro.arcs.offsets(NODES)))
+    height = max(macro.comm.allgather(heights.max(initial=0)))
+    return int(np.ceil(np.log(_ROUND_OFF) / np.log(min(height, _TALLEST))))

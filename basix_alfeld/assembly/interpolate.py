@@ -14,13 +14,14 @@ from numpy.typing import NDArray
 from ..mesh.failures import together
 from ..mesh.macro import Ancestry
 from ..mesh.parallel import anywhere, lasting
-from ..reference.polynomials import barycentric, lowered, symmetric_power
+from ..reference.polynomials import lowered, symmetric_power
 from ..space.basis import SmoothBasis
 from ..space.layout import Field, check_scalar_type, fields_of
-from ..space.points import Rule, Site, batches
+from ..space.points import Rule, Site, arc_batches, batches, curved_site
 from ..symbolic.graph import Graph
 from ..symbolic.lowering import Lowering
 from ..symbolic.program import Program
+from .curved_data import refitted, within_arcs
 from .evaluate import as_expression, at_points, mesh_of
 from .smoothness import warn_of_kinks
 
@@ -59,6 +60,8 @@ def interpolate(u: fem.Function, expression: Any) -> None:
         sampler = _Sampler(lowering, None if source is macro else ancestry)
         if field.is_smooth:
             dofs = field.smooth.average(_cell_dofs(field.smooth, sampler, int(nodes[0])))
+            if macro.arcs is not None:
+                dofs = refitted(field.smooth, sampler(nodes), dofs)
         else:
             dofs = _ordinary_dofs(field, sampler, nodes)
         if anywhere(macro.comm, not np.isfinite(dofs).all()):
@@ -80,7 +83,7 @@ def as_data(value: Any, V: fem.FunctionSpace, name: str) -> Any:
     if is_python_function(value):
         function = fem.Function(V.collapse()[0] if V.component() else V)
         with together(lasting(V.mesh.comm)):
-            function.interpolate(value)
+            function.interpolate(within_arcs(value, function.function_space))
         function.x.scatter_forward()
         return function
     return as_expression(value, V.value_shape, name)
@@ -123,11 +126,11 @@ class _Sampler:
         def sample(site: Site) -> NDArray:
             if ancestry is None:
                 return program.stacked(nodes, site)
-            points = barycentric(site.rule.macro_points)
-            inward = points + 1e-6 * (site.rule.corners.mean(axis=1, keepdims=True) - points)
+            rule, count = site.rule, len(site.cells) if site.rule.scattered else 1
+            points = rule.barycentric.reshape(len(rule.subcells), count, rule.shape[1], -1)
+            inward = points + 1e-6 * (rule.corners.mean(axis=1)[:, None, None] - points)
             points, near = (
-                np.einsum("sqv,cvb->sqcb", p, ancestry.corners[site.cells])
-                for p in (points, inward)
+                (p @ ancestry.positions[site.cells]).swapaxes(1, 2) for p in (points, inward)
             )
             cells = np.broadcast_to(ancestry.cells[site.cells], points.shape[:3]).ravel()
             values = at_points(
@@ -159,9 +162,13 @@ def _ordinary_dofs(field: Field, sampler: _Sampler, nodes: NDArray) -> NDArray:
     target = fem.Function(field.own_space)
     rule = Rule(tuple(range(tdim + 1)), field.own_space.element.interpolation_points)
     everywhere = Site(rule, np.arange(macro.num_owned, dtype=np.int32))
+    sites = list(map(everywhere.select, batches(macro.num_owned, len(rule.points))))
+    if macro.arcs is not None and field.element.is_quadrature:  # its points move with the arcs
+        owned = macro.arcs[macro.arcs.cells < macro.num_owned]
+        sites += [curved_site(a, rule.points)[0] for a in arc_batches(owned, len(rule.points))]
     with together(macro.comm):
         sample = sampler(nodes)
-        for site in map(everywhere.select, batches(macro.num_owned, len(rule.points))):
+        for site in sites:
             values = sample(site).transpose(0, 3, 1, 2).reshape(len(nodes), -1)
             cells = np.ascontiguousarray(site.split_cells.T, dtype=np.int32).ravel()
             target.interpolate(lambda _, values=values: values, cells)

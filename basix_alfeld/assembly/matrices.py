@@ -113,6 +113,8 @@ class MatrixIntegrand:
         """Shape (row, column, cell)."""
         count = len(batch.volumes)
         shape = *(basis.dim for basis in self._bases(groups[0])), count
+        if batch.sites[0].rule.scattered:
+            return np.ascontiguousarray(sum(self._on_own_points(g, batch, values) for g in groups))
         if constant := [group for group in groups if group.is_constant]:
             geometry = [self._geometry(g, ONE, batch, values).reshape(-1, count) for g in constant]
             matrices = (
@@ -124,6 +126,17 @@ class MatrixIntegrand:
             if not group.is_constant:
                 self._add_by_quadrature(group, batch, values, matrices)
         return matrices
+
+    def _on_own_points(self, group: Group, batch: Region, values: dict[int, Any]) -> NDArray:
+        """A group's matrices on curved cells, which share no tables."""
+        test, trial = map(batch.sites[0].rule.by_cell, self._tables(group, batch))
+        weighted = sum(
+            self._geometry(group, v, batch, values)[:, :, None] * (batch.weights * values[v])
+            for v in group.terms
+        )
+        mixed = np.einsum("prqc,crqn->cpqn", weighted, trial, optimize=True)
+        left, right = (table.reshape(len(table), -1, table.shape[3]) for table in (test, mixed))
+        return (left.swapaxes(1, 2) @ right).transpose(1, 2, 0)
 
     def _geometry(
         self, group: Group, varying: int, batch: Region, values: dict[int, Any]

@@ -10,6 +10,7 @@ import basix
 import numpy as np
 from numpy.typing import NDArray
 
+from ..mesh.curves import arc_indices
 from ..mesh.failures import together
 from ..mesh.internals import unwrap
 from ..mesh.macro import MacroMesh, cell_entities, facet_opposites
@@ -17,7 +18,7 @@ from ..mesh.parallel import anywhere, local_size, share
 from ..mesh.tags import checked_indices
 from ..reference.parameters import CELL_NAMES
 from ..reference.polynomials import barycentric, sub_simplices
-from ..space.points import Rule, Site, batches
+from ..space.points import Rule, Site, arc_batches, arc_site, batches, curved_site
 from ..symbolic.geometry import corner_offsets
 
 
@@ -25,10 +26,13 @@ class Region(NamedTuple):
     """Entities that lie alike in their macro cells."""
 
     sites: tuple[Site, ...]  # two for interior facets
-    weights: NDArray  # (point,)
+    weights: NDArray  # (point,), or (point, cell) if the points are scattered
     volumes: NDArray  # (cell,), over that of the reference entity
 
     def batches(self, values_per_cell: int = 0) -> Iterator[tuple[slice, Region]]:
+        if self.sites[0].rule.scattered:  # such sites are made as batches
+            yield slice(None), self
+            return
         points = int(np.prod(self.sites[0].rule.shape))
         for part in batches(len(self.volumes), values_per_cell or points):
             sites = tuple(site.select(part) for site in self.sites)
@@ -136,6 +140,28 @@ def _check_interior_facets(macro: MacroMesh) -> None:
             "dS integrals need ghost cells in parallel. Create or read the mesh with "
             "dolfinx.mesh.GhostMode.shared_facet."
         )
+
+
+def curved_regions(
+    macro: MacroMesh, entities: NDArray, points: NDArray, weights: NDArray
+) -> tuple[list[Region], NDArray]:
+    """The regions of the curved subcells or arcs among the entities, and the other entities."""
+    dim = points.shape[1]
+    if macro.arcs is None or dim == 0:
+        return [], entities
+    index = arc_indices(macro, macro.arcs).ravel()[entities[:, 0, 0]]
+    is_curved = index >= 0
+    if dim == 1:
+        is_curved &= entities[:, 0, 1] == sub_simplices(2, 1).index((0, 1))
+    found = []
+    for arcs in arc_batches(macro.arcs[index[is_curved]], len(weights)):
+        if dim == 1:
+            site, volumes = arc_site(arcs, points[:, 0]), np.ones(len(arcs))
+            stretch = np.linalg.norm(arcs.tangents(points[:, 0]), axis=2).T
+        else:
+            (site, stretch), volumes = curved_site(arcs, points), macro.volumes[arcs.cells] * 2 / 3
+        found.append(Region((site,), weights[:, None] * stretch, volumes))
+    return found, entities[~is_curved]
 
 
 def regions(

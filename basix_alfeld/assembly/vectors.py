@@ -22,7 +22,7 @@ def integrate(program: Program, regions: Sequence[Region]) -> float:
         for _, (sites, weights, volumes) in region.batches():
             (values,) = program(sites).values()
             values = np.broadcast_to(values, (*sites[0].rule.shape, len(volumes)))
-            total += weights @ values.sum(axis=0) @ volumes
+            total += (weights.reshape(len(weights), -1) * values).sum(axis=(0, 1)) @ volumes
     return total
 
 
@@ -51,12 +51,12 @@ class VectorIntegrand:
                     derivatives, nodes = map(list, zip(*terms, strict=True))
                     physical = np.empty((subcells, len(nodes), points, len(volumes)))
                     for i, node in enumerate(nodes):
-                        np.multiply(values[node], weights[:, None], out=physical[:, i])
+                        np.multiply(values[node], weights.reshape(points, -1), out=physical[:, i])
                     chain_rule = site.take(self.macro.chain_rule(order))[derivatives] * volumes
                     reference = np.einsum("apc,saqc->spqc", chain_rule, physical)
                     table = basis.table(site.rule, order)[component]
                     if site.rule.scattered:
-                        vectors += np.einsum("spcn,spc->snc", table, reference[:, :, 0])
+                        vectors += np.einsum("cpqn,spqc->snc", site.rule.by_cell(table), reference)
                     else:
                         table = table.reshape(subcells, -1, basis.dim).swapaxes(1, 2)
                         vectors += table @ reference.reshape(subcells, -1, len(volumes))

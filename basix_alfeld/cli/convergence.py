@@ -15,7 +15,7 @@ from mpi4py import MPI
 
 from ..mesh.failures import together
 from ..reference.ufl_element import element
-from .manufactured import Errors, solve, unit_mesh, unstructured_mesh
+from .manufactured import Errors, ring_mesh, solve, unit_mesh, unstructured_mesh
 
 FORMAT_VERSION = 1
 _REQUIRED_FRACTION = 0.9  # of the theoretical rate, between the two finest meshes
@@ -30,15 +30,16 @@ class Case(NamedTuple):
     frequency: float | None = None  # of a solution with non-zero boundary data
     quick: bool = True
     by_table: bool = False  # the asymptotic range is out of reach, so compare with known errors
+    limit: float | None = None  # of the energy rate on a curve, for an element with r_2 > r_1
 
     @property
     def data(self) -> str:
         return "zero" if self.frequency is None else "nonzero"
 
     @property
-    def rates(self) -> tuple[int, int]:
+    def rates(self) -> tuple[float, float]:
         """In the energy norm and in L2, by theory."""
-        energy = self.degree + 1 - self.order // 2
+        energy = self.limit or self.degree + 1 - self.order // 2
         return energy, min(self.degree + 1, 2 * energy)
 
     def __str__(self) -> str:
@@ -65,6 +66,10 @@ CASES = [
     Case((4, 6), 13, 10, "structured", (2, 4), by_table=True),
     Case((4, 6), 13, 10, "unstructured", (2, 4, 8), 20),
     Case((4, 6), 14, 10, "structured", (2, 4, 7), 20),
+    Case((1, 1), 3, 4, "curved", (4, 8, 16), 5),
+    Case((1, 1), 5, 4, "curved", (2, 4, 8), 5),
+    Case((1, 1), 7, 4, "curved", (2, 4, 8), 9),
+    Case((2, 3), 7, 6, "curved", (2, 4, 8), 9, limit=3.5),
     Case((1, 1, 2), 5, 4, "structured", (2, 4, 6), 2),
     Case((1, 1, 2), 5, 4, "structured", (4, 8, 12), quick=False),
     Case((1, 1, 2), 5, 4, "unstructured", (3, 6, 10), 2, quick=False),
@@ -141,10 +146,11 @@ def _is_chosen(case: Case, args: argparse.Namespace) -> bool:
 def _measure(comm: MPI.Comm, case: Case) -> Iterator[dict[str, Any]]:
     tdim = len(case.continuity)
     smooth = element(tdim, case.continuity[0], case.degree, continuity=case.continuity)
-    create = unit_mesh if case.mesh == "structured" else unstructured_mesh
+    create = {"structured": unit_mesh, "unstructured": unstructured_mesh, "curved": ring_mesh}
     last: Errors | None = None
     for coarser, n in pairwise([0, *case.sizes]):
-        now = solve(create(comm, tdim, n), smooth, case.order // 2, case.frequency)
+        parent = create[case.mesh](comm, tdim, n)
+        now = solve(parent, smooth, case.order // 2, case.frequency, case.mesh == "curved")
         yield {
             "format_version": FORMAT_VERSION,
             "dim": tdim,

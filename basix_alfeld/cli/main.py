@@ -82,7 +82,9 @@ def _parser() -> argparse.ArgumentParser:
     suite.add_argument("--dim", type=int, nargs="+", help="only these dimensions")
     suite.add_argument("--order", type=int, nargs="+", help="only equations of these orders")
     suite.add_argument("--degree", type=int, nargs="+", help="only elements of these degrees")
-    suite.add_argument("--mesh", choices=["structured", "unstructured"], help="only these meshes")
+    suite.add_argument(
+        "--mesh", choices=["structured", "unstructured", "curved"], help="only these meshes"
+    )
     suite.add_argument("--data", choices=["zero", "nonzero"], help="only this boundary data")
     suite.add_argument("--list", action="store_true", help="name the cases without running them")
     suite.add_argument(

@@ -9,6 +9,7 @@ import basix.ufl
 import numpy as np
 import ufl
 from mpi4py import MPI
+from numpy.typing import NDArray
 from scipy.spatial import Delaunay
 
 # isort: split
@@ -20,6 +21,8 @@ from ..mesh.split import alfeld_split
 from ..reference.parameters import CELL_NAMES
 from ..solvers.linear import LinearProblem
 from ..space.layout import num_dofs
+
+RADII = 0.5, 1.0
 
 
 def unit_mesh(comm: MPI.Comm, tdim: int, n: int) -> mesh.Mesh:
@@ -43,7 +46,28 @@ def unstructured_mesh(comm: MPI.Comm, tdim: int, n: int) -> mesh.Mesh:
             * (np.abs(x - 0.5) < 0.499)
         )
         cells = Delaunay(x).simplices if tdim == 2 else grid.dofmaps[0]
-    element = basix.ufl.element("Lagrange", CELL_NAMES[tdim], 1, shape=(tdim,))
+    return _from_arrays(comm, x, cells)
+
+
+def ring_mesh(comm: MPI.Comm, tdim: int, n: int) -> mesh.Mesh:
+    """An irregular mesh of the ring between the `RADII`, with n cells across. Collective."""
+    x, cells = np.zeros((0, 2)), np.zeros((0, 3), dtype=np.int64)
+    if comm.rank == 0:
+        random, circles = np.random.default_rng(n), []
+        for i, radius in enumerate(np.linspace(*RADII, n + 1)):
+            count = round(2 * np.pi * radius * n / np.ptp(RADII))
+            angles = (
+                2 * np.pi * (np.arange(count) + random.uniform(-0.2, 0.2, count) + i / 2) / count
+            )
+            circles.append(radius * np.c_[np.cos(angles), np.sin(angles)])
+        x = np.vstack(circles)
+        cells = Delaunay(x).simplices
+        cells = cells[(cells >= len(circles[0])).any(axis=1)]
+    return _from_arrays(comm, x, cells)
+
+
+def _from_arrays(comm: MPI.Comm, x: NDArray, cells: NDArray) -> mesh.Mesh:
+    element = basix.ufl.element("Lagrange", CELL_NAMES[x.shape[1]], 1, shape=x.shape[1:])
     partitioner = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2)
     return mesh.create_mesh(comm, cells, element, x, partitioner)
 
@@ -79,9 +103,11 @@ class Errors(NamedTuple):
     l2: float
 
 
-def solve(parent: mesh.Mesh, element: Any, m: int, frequency: float | None = None) -> Errors:
+def solve(
+    parent: mesh.Mesh, element: Any, m: int, frequency: float | None = None, curved: bool = False
+) -> Errors:
     """Solve for `clamped_solution`, or for the `wave` of this frequency. Collective."""
-    msh = alfeld_split(parent)
+    msh = alfeld_split(parent, curved=curved)
     V = fem.functionspace(msh, element)
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     exact = clamped_solution(msh, m) if frequency is None else wave(msh, frequency)

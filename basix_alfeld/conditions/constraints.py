@@ -20,9 +20,11 @@ from ..reference.dofs import Block
 from ..space.basis import SmoothBasis
 from ..space.layout import Layout
 from ..space.numbering import Numbering, Reduction
-from .equations import Condition, Equations, root_weights, solve_equations
+from .equations import Condition, Equations, Tie, root_weights, solve_equations
+from .ties import Ties
 
 _PRIORITIES_PER_CONDITION = 1000  # more than any derivative order
+_SQUARINGS = 4  # a vertex has fewer than 2^5 orders
 
 
 class _ConstrainedBlock:
@@ -32,6 +34,7 @@ class _ConstrainedBlock:
         self, basis: SmoothBasis, first_dof: int, block: Block, equations: list[Equations]
     ):
         self.block, self._equations = block, equations
+        self._node_size = basis.node_sizes[0]
         count = len(block.derivatives)
         entities = np.concatenate([np.zeros(0, int), *(e.entities for e in equations)])
         table = [np.c_[e.coefficients, e.tilt, e.priority] for e in equations]
@@ -43,6 +46,18 @@ class _ConstrainedBlock:
         dofs = first_dof + basis.block_dofs(block, self.solution.entities)
         self.dofs = dofs.reshape(-1, count, len(block.moments))
         self.weights = root_weights(len(block.others), block.order)[:, None]
+
+    def coupling(self) -> tuple[NDArray, ...]:
+        """What other DOFs of their vertex take from these: values, rows and columns. Collective."""
+        node_size = self._node_size
+        table = [
+            np.zeros((len(e.tilt), node_size)) if e.coupling is None else e.coupling
+            for e in self._equations
+        ]
+        arrived = self._route.send(np.concatenate([np.zeros((0, node_size)), *table]))
+        values = self.solution.inverse @ arrived[self.solution.members] / self.weights
+        columns = self.dofs[:, :1] - self.block.start % node_size + np.arange(node_size)
+        return np.broadcast_arrays(values, self.dofs, columns)
 
     def values(self) -> NDArray:
         """Values of `dofs` that satisfy the equations with their present data. Collective."""
@@ -56,7 +71,10 @@ class _ConstrainedBlock:
 
 
 class Constraints:
-    """Z has no entries between ranks, and its columns change the function by about 1.
+    """Z's columns change the function by about 1.
+
+    Z is block diagonal, with a block for each derivative order on each entity. On arcs two more
+    factors follow, which change only DOFs that are not free: one within each vertex, and `Ties`.
 
     Calls are collective.
 
@@ -84,15 +102,18 @@ class Constraints:
             entries.append(np.broadcast_arrays(values, part.dofs[:, :, None], part.dofs[:, None]))
         plain = np.flatnonzero(untouched)
         entries.append((np.ones(len(plain)), plain, plain))
-        values, rows, columns = (
-            np.concatenate([a.ravel() for a in arrays]) for arrays in zip(*entries, strict=True)
-        )
         self.free = np.flatnonzero(is_free)
-        matrix = sparse.csr_array((values, (rows, columns)), (layout.size_local,) * 2)[:, self.free]
+        self._directions = _sparse(entries, layout.size_local)[:, self.free]
+        self._metric = metric  # the one in which those columns are orthonormal
+        self._bending, self._ties = sparse.csr_array((layout.size_local,) * 2), {}
+        matrix = self._directions
+        if any(bc.has_arcs for bc in self.conditions):
+            self._bending, self._ties = self._solve_vertices(), self._tie(finest, level)
+            matrix = matrix + self._bending @ matrix
+        projections = {i: ties.projections for i, ties in self._ties.items()}
         self._reduction = Reduction(
-            matrix, layout.scales[self.free], self.free, np.flatnonzero(~untouched)
+            matrix, layout.scales[self.free], self.free, np.flatnonzero(~untouched), projections
         )
-        self._metric = metric  # the one in which the matrix's columns are orthonormal
         self.numbering = Numbering(layout, self._reduction)
         self.size = self.numbering.size_global
         ends = np.searchsorted(self.free, [0, *(part.stop for part in layout.parts)]).tolist()
@@ -114,6 +135,32 @@ class Constraints:
                 _ConstrainedBlock(basis, layout.parts[i].start, block, collected[i, t, order])
             )
         return solved
+
+    def _solve_vertices(self) -> sparse.csr_array:
+        """(I + N)^-1 - I, where N couples the orders at vertices.
+
+        Its powers vanish, or fall off with the distance from a vertex to the curve, so this is
+        (I - N) (I + N^2) (I + N^4) ... - I, which needs no pivots and so no units.
+        """
+        entries = [part.coupling() for part in self._blocks if part.block.entity[0] == 0]
+        total = power = -_sparse(entries, self.layout.size_local)
+        for _ in range(_SQUARINGS):
+            power = power @ power
+            total = total + power + total @ power
+        return total
+
+    def _tie(self, finest: Layout, level: Ancestry) -> dict[int, Ties]:
+        collected: dict[int, list[Tie]] = defaultdict(list)
+        for bc in self.conditions:
+            for i in _field_indices(finest, bc.function_space):
+                collected[i] += bc.ties(self.layout.fields[i], level)
+        return {i: Ties(self.layout.fields[i].smooth, collected[i]) for i in sorted(collected)}
+
+    def _tied(self, x: NDArray) -> NDArray:
+        """x after the ties, in place."""
+        for i, ties in self._ties.items():
+            x[self.layout.parts[i]] = ties.apply(x[self.layout.parts[i]])
+        return x
 
     def _fixed_by_stock(self) -> NDArray:
         layout = self.layout
@@ -147,10 +194,11 @@ class Constraints:
 
     def averaging(self) -> Numbering:
         """The rows that `project` the average of the cells' own DOFs of smooth fields."""
-        matrix, scales, *rest = self._reduction
         valence = np.concatenate([field.smooth.valence for field in self.layout.fields])
-        dual = Reduction(
-            (matrix * self._metric[:, None]).tocsr(), 1 / (scales * valence[self.free]), *rest
+        dual = self._reduction._replace(
+            matrix=(self._directions * self._metric[:, None]).tocsr(),
+            scales=1 / (self._reduction.scales * valence[self.free]),
+            projections={},
         )
         return Numbering(self.layout, dual, dual=True)
 
@@ -173,7 +221,7 @@ class Constraints:
                 "A boundary value, or a derivative of it that is a DOF, is not finite. Remove the "
                 "singularity, for example with ufl.conditional."
             )
-        return g
+        return self._tied(g + self._bending @ g)
 
     def norms(self, y: NDArray) -> NDArray:
         """The size of each field in a vector of free DOFs."""
@@ -197,16 +245,27 @@ class Constraints:
         return y * self.by_dof(sizes / np.where(norms > 0, norms, 1))
 
     def expand(self, y: NDArray) -> NDArray:
-        """Z y. Not collective."""
-        return self._reduction.matrix @ (self._reduction.scales * y)
+        """Z y."""
+        return self._tied(self._reduction.matrix @ (self._reduction.scales * y))
 
     def restrict(self, residual: NDArray) -> NDArray:
-        """Z^T residual. Not collective."""
+        """Z^T residual."""
+        for i, ties in self._ties.items():
+            part, residual = self.layout.parts[i], residual.copy()
+            residual[part] = ties.apply_transposed(residual[part])
         return residual @ self._reduction.matrix * self._reduction.scales
 
     def project(self, x: NDArray) -> NDArray:
-        """The y for which Z y is nearest to x. Not collective."""
-        return (self._metric * x) @ self._reduction.matrix / self._reduction.scales
+        """A y for which Z y is near x, and is x if it can be. Not collective."""
+        return (self._metric * x) @ self._directions / self._reduction.scales
+
+
+def _sparse(entries: Sequence[Sequence[NDArray]], size: int) -> sparse.csr_array:
+    """A square matrix from several sets of values, rows and columns."""
+    values, rows, columns = (
+        np.concatenate([a.ravel() for a in arrays]) for arrays in zip(*entries, strict=True)
+    )
+    return sparse.csr_array((values, (rows, columns)), (size, size))
 
 
 _FOREIGN_SPACE = (

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from dolfinx import fem
@@ -12,8 +12,11 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..assembly.interpolate import as_data, derivatives, field_components, is_python_function
 from ..assembly.smoothness import kinks, warn_of_kinks
+from ..mesh.arcs import Arcs
+from ..mesh.curves import arc_indices, inherited, with_ghosts
 from ..mesh.failures import warn_once
 from ..mesh.macro import Ancestry, MacroMesh, facet_opposites, spanned_entities
+from ..mesh.outline import Outline, too_coarse
 from ..mesh.parallel import anywhere
 from ..mesh.tags import on_macro_cells
 from ..reference.dofs import Block
@@ -24,11 +27,13 @@ from ..space.points import Rule, Site
 from ..symbolic.graph import ZERO, Jet
 from ..symbolic.lowering import Lowering
 from ..symbolic.program import Program
-from .equations import Condition, Equations, root_weights, weighted_power
+from .curved import ArcConditions, normal_derivative
+from .equations import Condition, Equations, Tie, root_weights, weighted_power
 from .surface import Surface, coarsened
 
 # The interpolant of any Python function has small kinks. Kinks of this size mean that it jumps.
 _LEAST_JUMP = 0.05
+_FEWEST_SIDES = 7  # of a polygon with one edge a side that is more likely meant as a circle
 
 
 def dirichletbc(
@@ -50,8 +55,9 @@ def dirichletbc(
             of each order its own data; orders that it leaves out get zero.
         orders: (0, 1) clamps a plate, (0,) supports it and (1,) guides it.
         facets: Local facets of the split mesh, inside the domain too. By default, the boundary.
-        curved: The facets stand for a smooth curve through their vertices. Corners of 45 degrees
-            or more stay corners.
+        curved: Straight facets stand for a smooth curve through their vertices, with corners where
+            it turns by 44 degrees or more. This is second-order accurate. A mesh that
+            `alfeld_split` has curved needs no flag, and keeps the element's full order.
     """
     return DirichletBC(V, value, orders, facets, curved)
 
@@ -68,6 +74,14 @@ def smooth_fields(V: fem.FunctionSpace) -> list[Field]:
             "dolfinx.fem.dirichletbc for the ordinary part."
         )
     return fields
+
+
+class _Support(NamedTuple):
+    """A condition's facets on one mesh, those of ghost cells too."""
+
+    surface: Surface
+    straight: NDArray  # (cell, facet)
+    arcs: list[tuple[Arcs, bool]]  # each with whether the domain ends at their chords
 
 
 class DirichletBC(Condition):
@@ -89,6 +103,7 @@ class DirichletBC(Condition):
                 "Add them to orders or leave them out of the data."
             )
         self.lowering = Lowering(macro)
+        self.lowering.has_arcs |= self.curved and macro.tdim == 2
         given = value if self._by_order else {None: value}
         lowered = {
             j: self.lowering.lower(as_data(g, V, "The boundary value")) for j, g in given.items()
@@ -110,21 +125,61 @@ class DirichletBC(Condition):
                 "there. Pass one expression whose derivatives are the data."
             )
 
-        surface = self._surface = Surface(macro, self._marked, self.curved)
-        if surface.looks_curved and not self.curved:
+        self._surface = Surface(macro, self._marked, self.curved)
+        self._traced = self._trace() if macro.tdim == 2 else None
+        self._support = self._support_on(macro.ancestors()[0])
+        self.has_arcs = anywhere(macro.comm, any(len(arcs) for arcs, _ in self._support.arcs))
+        self._check_surface()
+
+    def _trace(self) -> Arcs | None:
+        """The arcs for which `curved` takes straight edges of the coarsest mesh."""
+        level = self._macro.ancestors()[-1]
+        root, marked = level.macro, coarsened(self._marked, level)
+        is_straight = arc_indices(root, root.arcs)[: root.num_owned] < 0
+        outline = Outline(root, (root.boundary | marked) & is_straight)
+        corners = outline.coarse_corners(marked)
+        if len(corners) >= (1 if self.curved else _FEWEST_SIDES):
+            warn_once(root.comm, too_coarse(corners))
+        return outline.traced(keeps_corners=False) if self.curved else None
+
+    def _check_surface(self) -> None:
+        comm = self._macro.comm
+        if self._surface.looks_curved:
             message = (
                 "This boundary has many shallow corners, and each is supported as a true corner. "
-                "If the polygon stands for a curve, pass curved=True to dirichletbc: without it, "
+                "If the polygon stands for a curve, pass curved=True to alfeld_split: without it, "
                 "a simply supported disc converges to a quarter of the right deflection."
             )
-            warn_once(macro.comm, message)
-        verified = macro.tdim < 3 or (self.orders == (0, 1) and not surface.has_ridges)
-        if not verified and anywhere(macro.comm, surface.curved.any()):
+            warn_once(comm, message)
+        if not anywhere(comm, self._surface.curved.any()):
+            return
+        if self.orders != tuple(range(max(len(self.orders), 2))):
             raise NotImplementedError(
-                "In 3D, curved=True supports only clamping, orders=(0, 1), of a surface with "
-                "no ridge of 45 degrees or more. Refine a coarse surface, or impose the condition "
-                "weakly with Nitsche's method."
+                f"In 3D, a curved surface can only be clamped, as with orders=(0, 1), and not "
+                f"given orders={self.orders}. Impose that condition weakly, with Nitsche's method."
             )
+        if self._by_order and any(map(any, self._data.values())):
+            message = (
+                "On a curved surface in 3D, data in a dict is only first-order accurate. For "
+                "second order, pass one expression whose derivatives are the data."
+            )
+            warn_once(comm, message)
+
+    def _support_on(self, level: Ancestry) -> _Support:
+        macro, marked, surface = level.macro, self._marked, self._surface
+        if macro is not self._macro:
+            marked = coarsened(marked, level)
+            surface = Surface(macro, marked, self.curved)
+        facets = macro.entities[-2]
+        straight = facets.spread(marked.astype(np.int8))[facets.of_cell] > 0
+        kinds = [] if macro.arcs is None else [(macro.arcs, False)]
+        if self._traced is not None:
+            pieces = inherited(macro, macro.ancestors()[-1], self._traced, pinned=False)
+            kinds.append((with_ghosts(macro, pieces), True))
+        kinds = [(arcs[straight[arcs.cells, arcs.facets]], at_chords) for arcs, at_chords in kinds]
+        for arcs, _ in kinds:
+            straight[arcs.cells, arcs.facets] = False
+        return _Support(surface, straight, kinds)
 
     def check_data(self) -> None:
         if not is_python_function(self.value):  # which cannot change, and has been checked
@@ -141,15 +196,37 @@ class DirichletBC(Condition):
         return not anywhere(self._macro.comm, (self._marked & inside).any())
 
     def equations(self, field: Field, index: int, level: Ancestry) -> Iterator[Equations]:
-        macro, marked, surface = level.macro, self._marked, self._surface
-        if macro is not self._macro:
-            marked = coarsened(marked, level)
-            surface = Surface(macro, marked, self.curved)
-        for facet, vertices in enumerate(sub_simplices(macro.tdim, macro.tdim - 1)):
-            cells = np.flatnonzero(marked[:, facet]).astype(np.int32)
-            for block in field.element.reference.blocks if len(cells) else ():
-                if set(block.vertices) <= set(vertices) and block.order >= self.orders[0]:
-                    yield self._on_entity(field, index, surface, block, cells, facet)
+        is_own = level.macro is self._macro
+        support = self._support if is_own else self._support_on(level)
+        for block, cells, facet in _blocks_on(field, support.straight[: level.macro.num_owned]):
+            if block.order >= self.orders[0]:
+                yield self._on_entity(field, index, support.surface, block, cells, facet)
+        for conditions in self._on_arcs(field, support, index if is_own else None):
+            yield from conditions.equations()
+
+    def ties(self, field: Field, level: Ancestry) -> Iterator[Tie]:
+        support = self._support if level.macro is self._macro else self._support_on(level)
+        for block, cells, _ in _blocks_on(field, support.straight):
+            if block.entity[0] == 1 and block.order in self.orders:
+                yield Tie(block, cells, None)
+        for conditions in self._on_arcs(field, support, None):
+            yield from conditions.ties()
+
+    def _on_arcs(self, field: Field, support: _Support, index: int | None) -> list[ArcConditions]:
+        """With the data of field `index`, or with none. Collective."""
+        lowering, data = Lowering(field.macro), dict.fromkeys(self.orders, ZERO)
+        if index is not None and support.arcs:
+            lowering = self.lowering
+            for order, nodes in self._data.items():
+                data |= (
+                    {j: normal_derivative(lowering.graph, nodes[index], j) for j in self.orders}
+                    if order is None
+                    else {order: nodes[index]}
+                )
+        return [
+            ArcConditions(field.smooth, lowering, data, arcs, support.surface.tilt, at_chords)
+            for arcs, at_chords in support.arcs
+        ]
 
     def _on_entity(
         self, field: Field, index: int, surface: Surface, block: Block, cells: NDArray, facet: int
@@ -162,11 +239,7 @@ class DirichletBC(Condition):
         # The facet's normal, and then its directions that leave the entity.
         turned = np.concatenate([normal[None], normal_frame(normal[None])])
         across = block.derivatives[:, 0]
-        chosen = np.isin(across, self.orders) & np.where(
-            surface.curved[cells, facet, None],
-            self._holds_on_curves(block, surface.on_curve(cells, block.vertices)[:, None]),
-            True,
-        )
+        chosen = np.tile(np.isin(across, self.orders), (len(cells), 1))
         which, derivative = np.nonzero(chosen)
         data = None
         if macro is self._macro and any(nodes[index] != ZERO for nodes in self._data.values()):
@@ -180,21 +253,6 @@ class DirichletBC(Condition):
             across[derivative],
             data,
         )
-
-    def _holds_on_curves(self, block: Block, on_curve: NDArray) -> NDArray:
-        """Which derivatives keep their equation on a curved facet, shape (cell, derivative).
-
-        Differentiating a condition along a curve adds the curvature times lower derivatives. An
-        equation is kept if there is no such term, or if the lower derivatives are all fixed.
-        """
-        across, n = block.derivatives[:, 0], block.order
-        lower_are_fixed = set(range(n)) <= set(self.orders)
-        lower_are_known = lower_are_fixed and not (
-            self._by_order and any(map(any, self._data.values()))
-        )
-        at_vertices = (across == n) | (n == 1) | lower_are_known
-        # A chord misses the curve by h^2, which fixing the value there would turn into bending.
-        return np.where(on_curve, at_vertices, (across == n) & (n > 0))
 
     def _data_function(
         self,
@@ -230,6 +288,15 @@ class DirichletBC(Condition):
             return (scale * values)[chosen]
 
         return data
+
+
+def _blocks_on(field: Field, marked: NDArray) -> Iterator[tuple[Block, NDArray, int]]:
+    """For each local facet, the cells that have it marked, with each block that lies on it."""
+    for facet, vertices in enumerate(sub_simplices(field.macro.tdim, field.macro.tdim - 1)):
+        cells = np.flatnonzero(marked[:, facet]).astype(np.int32)
+        for block in field.element.reference.blocks if len(cells) else ():
+            if set(block.vertices) <= set(vertices):
+                yield block, cells, facet
 
 
 def _checked_orders(orders: Any, smoothness: int) -> tuple[int, ...]:

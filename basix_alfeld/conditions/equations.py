@@ -33,6 +33,15 @@ class Equations(NamedTuple):
     tilt: NDArray  # (equation,): the angle by which its directions may be wrong
     priority: NDArray  # (equation,): where equations disagree, the least wins
     data: Callable[[], NDArray] | None  # gives (equation, moment); None for zero
+    coupling: NDArray | None = None  # (equation, DOF): further terms in all DOFs of a vertex
+
+
+class Tie(NamedTuple):
+    """The moments that take the place of a block's DOFs on an edge of some cells."""
+
+    block: Block
+    cells: NDArray
+    moments: NDArray | None  # (cell, moment, reference function); None for the DOFs themselves
 
 
 class Condition(ABC):
@@ -41,6 +50,7 @@ class Condition(ABC):
     function_space: fem.FunctionSpace
     value: Any  # as the user gave it
     lowering: Lowering  # of the value
+    has_arcs = False  # on any rank
 
     @abstractmethod
     def check_data(self) -> None:
@@ -55,7 +65,12 @@ class Condition(ABC):
         """This rank's equations for field `index` of the condition's space.
 
         They are for the mesh of `level`, on which `field` lives. Only its own mesh gets data.
+        Collective.
         """
+
+    def ties(self, field: Field, level: Ancestry) -> Iterator[Tie]:
+        """Those of owned and ghost cells. Collective."""
+        return iter(())
 
 
 class Solution(NamedTuple):

@@ -12,13 +12,10 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from ..arrays import padded_groups
-from ..mesh.macro import Ancestry, MacroMesh, facet_entities, facet_opposites, spanned_entities
-from ..mesh.parallel import Route, anywhere
-
-# A boundary that turns by more than this has a true corner. A chamfer's 45 degrees is one.
-CORNER_ANGLE = np.radians(44)
-# Six significant digits, relative to the mesh's width, and the most that they may tilt a facet.
-_ROUNDING, _MAX_TILT = 1e-5, 0.01
+from ..mesh.curves import arc_indices
+from ..mesh.macro import Ancestry, MacroMesh, facet_entities, spanned_entities
+from ..mesh.parallel import Route
+from ..mesh.quality import CORNER_ANGLE, ROUNDING, facet_areas, facet_tilts, least_turns
 
 
 def coarsened(facets: NDArray, ancestry: Ancestry) -> NDArray:
@@ -46,9 +43,8 @@ class Surface:
 
     Attributes:
         tilt: For each facet, the angle by which its normal may be wrong.
-        curved: Whether each facet stands for a piece of a curve.
-        looks_curved: Whether there are many shallow corners.
-        has_ridges: Whether curved facets meet a true corner.
+        curved: In 3D, whether each facet stands for a piece of a curved surface.
+        looks_curved: Whether there are many shallow corners that are not known to be curves.
     """
 
     def __init__(self, macro: MacroMesh, marked: NDArray, curved: bool):
@@ -56,25 +52,19 @@ class Surface:
         root, tdim, comm = self._root.macro, macro.tdim, macro.comm
         root_marked = coarsened(marked, self._root)
         cells, facets = np.nonzero(root.boundary | root_marked)
-        normals = root.outward_normals(cells, facets)
-        size, tilt, weights = _facet_shapes(root, cells, facets)
-        corners = _corners(root, cells, facets, normals, weights)
+        normals, tilt = root.outward_normals(cells, facets), facet_tilts(root, cells, facets)
+        size, weights = _facet_shapes(root, cells, facets)
+        is_arc = arc_indices(root, root.arcs)[cells, facets] >= 0
+        corners = _corners(root, cells, facets, normals, weights, is_arc)
         kink = corners.kink.max(axis=1, initial=0)
-        # A finely divided curve turns by less than rounding could, but it turns steadily.
-        bent = kink > np.minimum(2 * tilt, size / (10 * root.width))
-        mine = root_marked[cells, facets]
+        bent = (kink > least_turns(root, size, tilt)) & root_marked[cells, facets] & ~is_arc
+        is_meant = curved | root.stands_for_curve[cells, facets]
         self.looks_curved = (
-            _count_directions(comm, normals[mine & (kink > 2 * tilt)], 0.01) >= 6
-            or _count_directions(comm, normals[mine & bent], 0.05) >= 24
+            _count_directions(comm, normals[bent & ~is_meant & (kink > 2 * tilt)], 0.01) >= 6
+            or _count_directions(comm, normals[bent & ~is_meant], 0.05) >= 24
         )
-        bent &= mine & curved
-        self.has_ridges = anywhere(comm, corners.sharp[bent].any())
-
-        # At the end of an arc, continue the turn that the facet's normal makes from its other end.
-        beyond = 2 * normals[:, None] - corners.normal[:, ::-1]
-        at_vertices = np.where(
-            (corners.sharp & (corners.kink == 0))[..., None], beyond, corners.normal
-        )
+        bent &= is_meant & (tdim == 3)
+        # At a ridge the normal is the mean of one side's facets only.
         tilt = np.where(bent & corners.sharp.any(axis=1), np.maximum(tilt, kink / 4), tilt)
 
         # Pass all this down to the facets of the refined mesh.
@@ -83,8 +73,10 @@ class Surface:
         within = spanned_entities(tdim, tdim - 1, self._root.corners)
         self._index = index[self._root.cells[:, None], within]
         self._normals = np.zeros((len(cells) + 1, tdim + 1, tdim))
-        self._normals[np.arange(len(cells))[:, None], facet_entities(tdim, 0)[facets]] = at_vertices
-        self.tilt = np.r_[tilt, _ROUNDING][self._index]
+        self._normals[np.arange(len(cells))[:, None], facet_entities(tdim, 0)[facets]] = (
+            corners.normal
+        )
+        self.tilt = np.r_[tilt, ROUNDING][self._index]
         self.curved = np.r_[bent, False][self._index]
 
     def normals(self, cells: NDArray, facet: int, entity: tuple[int, ...]) -> NDArray:
@@ -94,43 +86,28 @@ class Surface:
         smooth = np.einsum("cv,cvx->cx", centre, self._normals[self._index[cells, facet]])
         return np.where(self.curved[cells, facet, None], smooth, flat)
 
-    def on_curve(self, cells: NDArray, entity: tuple[int, ...]) -> NDArray:
-        """Whether a local entity of a curved facet lies on the curve itself, not on a chord."""
-        return self._root.corners[cells][:, list(entity)].mean(axis=1).max(axis=1) == 1
 
-
-def _facet_shapes(macro: MacroMesh, cells: NDArray, facets: NDArray) -> tuple[NDArray, ...]:
-    """Facets' diameters, their tilts, and their normals' weights (facet, vertex). Collective.
-
-    The weights give the exact normal of a circle or a sphere.
-    """
-    tdim, x = macro.tdim, macro.facet_vertices(cells, facets)
+def _facet_shapes(macro: MacroMesh, cells: NDArray, facets: NDArray) -> tuple[NDArray, NDArray]:
+    """Facets' diameters, and weights (facet, vertex) for normals that are exact on a sphere."""
+    x = macro.facet_vertices(cells, facets)
     lengths = np.linalg.norm(x[:, :, None] - x[:, None], axis=3)
-    size = lengths.max(axis=(1, 2))
-    gradients = np.linalg.norm(macro.barycentric_gradients(cells), axis=1)
-    area = tdim * macro.volumes[cells] * gradients[facet_opposites(tdim)[facets], range(len(cells))]
-    tilt = np.minimum(_MAX_TILT, _coordinate_error(macro, x) * size ** max(tdim - 2, 0) / area)
-    return size, tilt, area[:, None] / (lengths + np.eye(tdim)).prod(axis=2) ** 2
-
-
-def _coordinate_error(macro: MacroMesh, x: NDArray) -> float:
-    """How far rounding in a mesh file may have moved boundary vertices x. Collective."""
-    x = np.abs(x[x != 0])
-    digits = x / 10 ** (np.floor(np.log10(x)) - 6)
-    is_decimal = not anywhere(macro.comm, (np.abs(digits - np.round(digits)) > 1e-6).any())
-    is_single = not anywhere(macro.comm, (x != x.astype(np.float32)).any())
-    # Only numbers that were rounded where they are lose more for being far from the origin.
-    reach = max(macro.comm.allgather(x.max(initial=0))) if is_decimal or is_single else 0
-    return _ROUNDING * max(macro.width, reach)
+    products = (lengths + np.eye(macro.tdim)).prod(axis=2)
+    return lengths.max(axis=(1, 2)), facet_areas(macro, cells, facets)[:, None] / products**2
 
 
 def _corners(
-    macro: MacroMesh, cells: NDArray, facets: NDArray, normals: NDArray, weights: NDArray
+    macro: MacroMesh,
+    cells: NDArray,
+    facets: NDArray,
+    normals: NDArray,
+    weights: NDArray,
+    is_arc: NDArray,
 ) -> _Corners:
     tdim, (index_map, of_cell) = macro.tdim, macro.entities[0]
     vertices = of_cell[cells[:, None], facet_entities(tdim, 0)[facets]]
     route, arrived = Route.to_owners(index_map, vertices.ravel())
     interior = route.send(np.repeat(~macro.boundary[cells, facets], tdim).astype(np.int8)) > 0
+    is_arc = route.send(np.repeat(is_arc, tdim))
     normals, weights = route.send(np.repeat(normals, tdim, axis=0)), route.send(weights.ravel())
 
     distinct, members = padded_groups(arrived)
@@ -145,7 +122,7 @@ def _corners(
     mean = np.einsum("fo,fox->fx", near * signs * weights[others], normals[others])
     answers = np.c_[
         mean / np.linalg.norm(mean, axis=1, keepdims=True),
-        np.where(near & (angles > 1e-12), angles, 0).max(axis=1),
+        np.where(near & ~is_arc[others] & (angles > 1e-12), angles, 0).max(axis=1),
         ((others >= 0) & ~near).any(axis=1),
     ]
     answers = route.reply(answers).reshape(len(cells), tdim, tdim + 2)

@@ -6,6 +6,7 @@ from typing import Any
 
 import basix.ufl
 import numpy as np
+import ufl
 from dolfinx import cpp, fem, graph, mesh
 from dolfinx.common import IndexMap
 from numpy.typing import NDArray
@@ -50,6 +51,19 @@ def partitioned_mesh(
     element = fem.coordinate_element(cell_type, 1)
     geometry = mesh.create_geometry(vertex_map, renumbered, element, x[old], input_indices[0][old])
     return cpp.mesh.Mesh_float64(comm, topology(vertex_map, renumbered), unwrap(geometry))
+
+
+def with_vertices(msh: mesh.Mesh, x: NDArray) -> mesh.Mesh:
+    """A first-order mesh with the same topology, and these vertices (vertex, gdim). Collective."""
+    topology, cell_type = msh.topology, msh.topology.cell_type
+    cells = topology.connectivity(topology.dim, 0).array.reshape(-1, topology.dim + 1)
+    names = np.empty(len(x), dtype=np.int64)
+    nodes = msh.geometry.dofmaps[0][:, : topology.dim + 1]
+    names[cells] = np.asarray(msh.geometry.input_global_indices)[nodes]
+    element = fem.coordinate_element(cell_type, 1)
+    geometry = mesh.create_geometry(topology.index_map(0), np.array(cells), element, x, names)
+    domain = ufl.Mesh(basix.ufl.element("P", cell_type.name, 1, shape=x.shape[1:]))
+    return mesh.Mesh(cpp.mesh.Mesh_float64(msh.comm, unwrap(topology), unwrap(geometry)), domain)
 
 
 def form_cache(form: Any) -> dict[Any, Any]:

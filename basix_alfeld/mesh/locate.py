@@ -10,6 +10,7 @@ from dolfinx import geometry
 from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 
+from .curves import arc_indices
 from .failures import together
 from .internals import input_cell_indices
 from .macro import MacroMesh
@@ -41,21 +42,27 @@ def locate(macro: MacroMesh, points: ArrayLike) -> Located:
 
     indices = cells = np.zeros(0, dtype=int)
     owned = np.arange(macro.num_owned * (tdim + 1), dtype=np.int32)
-    tree = geometry.bb_tree(macro.split, tdim, padding=tolerance, entities=owned)
+    padding = tolerance
+    if macro.arcs is not None:
+        heights = (macro.arcs.bulges + macro.arcs.tilt.max(axis=1)) * macro.arcs.lengths
+        padding += 2 * heights.max(initial=0)
+    tree = geometry.bb_tree(macro.split, tdim, padding=padding, entities=owned)
     if len(owned) and len(x):
         boxes = geometry.compute_collisions_points(tree, x)
         indices = np.repeat(np.arange(len(x)), np.diff(boxes.offsets))
         cells = boxes.array // (tdim + 1)
     gradients = macro.barycentric_gradients(cells)
-    barycentric = np.einsum(
-        "bxp,xp->pb", gradients, x[indices, :tdim].T - macro.vertices[0][:, cells]
-    )
-    barycentric[:, 0] += 1
+    barycentric = macro.barycentric(cells, x[indices, None, :tdim])[:, 0]
     depths = barycentric / np.linalg.norm(gradients, axis=1).T  # the distance from each facet
     reach = np.abs(macro.vertices[..., cells]).max(axis=(0, 1))
     barycentric[np.abs(depths) < _ON_FACET * reach[:, None]] = 0
     barycentric /= barycentric.sum(axis=1, keepdims=True)
     outside_by = -depths.min(axis=1)
+    if macro.arcs is not None:
+        index = arc_indices(macro, macro.arcs)[cells, barycentric.argmin(axis=1)]
+        arcs = macro.arcs[index[index >= 0]]
+        doubt = arcs.tilt.max(axis=1) * arcs.lengths / 4  # how far the true curve may be
+        outside_by[index >= 0] = arcs.overshoots(x[indices[index >= 0], :2]) - doubt
 
     # The least key wins: first the cells that need no tolerance, then by index in the input mesh.
     nowhere = np.iinfo(np.int64).max

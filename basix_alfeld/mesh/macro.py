@@ -22,6 +22,7 @@ from numpy.typing import NDArray
 
 from ..reference.mapping import entity_frame, invert
 from ..reference.polynomials import sub_simplices, symmetric_power
+from .arcs import Arcs
 from .parallel import anywhere, lasting, local_size, share
 
 
@@ -44,11 +45,17 @@ class Ancestry(NamedTuple):
     macro: MacroMesh
     cells: NDArray
     corners: NDArray  # (cell, vertex, barycentric coordinate in the coarse cell), exact
+    positions: NDArray  # the same, after the vertices have been moved onto arcs
 
 
 @dataclass(eq=False)
 class MacroMesh:
-    """Arrays of cells include ghosts, which come last."""
+    """Arrays of cells include ghosts, which come last.
+
+    Attributes:
+        arcs: In 2D, the boundary's curved edges. None if no rank has any.
+        stands_for_curve: In 3D, the facets (owned cell, facet) that were given as curved.
+    """
 
     parent: mesh.Mesh
     split: mesh.Mesh  # has no UFL domain, so that it does not keep the user's alive
@@ -58,12 +65,14 @@ class MacroMesh:
     exterior: NDArray  # (owned cell, facet)
     periods: NDArray
     coarse: Ancestry | None = None
+    arcs: Arcs | None = None
     cache: dict[Any, Any] = field(default_factory=dict)  # for what later layers make once a mesh
 
     def __post_init__(self) -> None:
         self.comm = lasting(self.split.comm)
         self.tdim: int = self.split.topology.dim
         self.boundary = self.exterior  # less the periodic sides
+        self.stands_for_curve = np.zeros_like(self.exterior)
         self.num_owned, self.num_cells = len(self.exterior), self.vertices.shape[-1]
         self.cell_type = self.split.basix_cell()
         self._x = self.split.geometry.x.copy()
@@ -95,6 +104,12 @@ class MacroMesh:
         ends = np.stack([self._x, -self._x]).max(axis=1, initial=-np.inf)
         self.comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MAX)
         return float(np.linalg.norm(ends.sum(axis=0)))
+
+    @cached_property
+    def outer_facets(self) -> NDArray:
+        """`boundary`, with the ghost cells. Collective on first use."""
+        facets = self.entities[-2]
+        return facets.spread(self.boundary.astype(np.int8))[facets.of_cell] > 0
 
     def chain_rule(self, order: int) -> NDArray:
         """Physical derivatives from reference ones, shape (physical, reference, cell)."""
@@ -129,12 +144,23 @@ class MacroMesh:
 
     def ancestors(self) -> list[Ancestry]:
         """This mesh and those that it was refined from, finest first."""
-        corners = np.broadcast_to(np.eye(self.tdim + 1), (self.num_owned, *[self.tdim + 1] * 2))
-        line = [Ancestry(self, np.arange(self.num_owned), corners)]
-        while step := line[-1].macro.coarse:
-            _, cells, corners = line[-1]
-            line.append(Ancestry(step.macro, step.cells[cells], corners @ step.corners[cells]))
-        return line
+        if Ancestry not in self.cache:
+            corners = np.broadcast_to(np.eye(self.tdim + 1), (self.num_owned, *[self.tdim + 1] * 2))
+            line = [Ancestry(self, np.arange(self.num_owned), corners, corners)]
+            while step := line[-1].macro.coarse:
+                _, cells, corners, positions = line[-1]
+                corners = corners @ step.corners[cells]
+                positions = corners if self.arcs is None else positions @ step.positions[cells]
+                line.append(Ancestry(step.macro, step.cells[cells], corners, positions))
+            self.cache[Ancestry] = line
+        return self.cache[Ancestry]
+
+    def barycentric(self, cells: NDArray, x: NDArray) -> NDArray:
+        """The coordinates in some cells of points (cell, point, coordinate)."""
+        offsets = x - self.vertices[0][:, cells].T[:, None]
+        coordinates = np.einsum("cvx,bxc->cvb", offsets, self.barycentric_gradients(cells))
+        coordinates[..., 0] += 1
+        return coordinates
 
 
 _MACRO_MESHES: WeakKeyDictionary[ufl.Mesh, MacroMesh] = WeakKeyDictionary()

@@ -1,13 +1,54 @@
-"""Find the cell that costs the most digits."""
+"""How well a mesh's shape is known, and which cell costs the most digits."""
 
 from __future__ import annotations
 
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .internals import input_cell_indices
-from .macro import MacroMesh
+from .macro import MacroMesh, facet_opposites
+from .parallel import anywhere
+
+# A boundary that turns by this much has a true corner. A chamfer's 45 degrees is one.
+CORNER_ANGLE = np.radians(44)
+# Six significant digits, relative to the mesh's width, and the most that they may tilt a facet.
+ROUNDING, _MAX_TILT = 1e-5, 0.01
+_LARGEST_RADIUS = 10  # of a finely divided curve that is told from a line, over the mesh's width
+
+
+def facet_areas(macro: MacroMesh, cells: NDArray, facets: NDArray) -> NDArray:
+    gradients = np.linalg.norm(macro.barycentric_gradients(cells), axis=1)
+    opposite = facet_opposites(macro.tdim)[facets]
+    return macro.tdim * macro.volumes[cells] * gradients[opposite, np.arange(len(cells))]
+
+
+def facet_tilts(macro: MacroMesh, cells: NDArray, facets: NDArray) -> NDArray:
+    """The angles by which rounding in a mesh file may have turned facets. Collective."""
+    x = macro.facet_vertices(cells, facets)
+    sizes = np.linalg.norm(x[:, :, None] - x[:, None], axis=3).max(axis=(1, 2))
+    heights = facet_areas(macro, cells, facets) / sizes ** max(macro.tdim - 2, 0)
+    return np.minimum(_MAX_TILT, _coordinate_error(macro, x) / heights)
+
+
+def least_turns(macro: MacroMesh, sizes: NDArray, tilts: NDArray) -> NDArray:
+    """The turns above which facets of these sizes and tilts belong to a curve.
+
+    A finely divided curve turns by less than rounding could, but it turns steadily.
+    """
+    return np.minimum(2 * tilts, sizes / (_LARGEST_RADIUS * macro.width))
+
+
+def _coordinate_error(macro: MacroMesh, x: NDArray) -> float:
+    """How far rounding in a mesh file may have moved vertices x. Collective."""
+    x = np.abs(x[x != 0])
+    digits = x / 10 ** (np.floor(np.log10(x)) - 6)
+    is_decimal = not anywhere(macro.comm, (np.abs(digits - np.round(digits)) > 1e-6).any())
+    is_single = not anywhere(macro.comm, (x != x.astype(np.float32)).any())
+    # Only numbers that were rounded where they are lose more for being far from the origin.
+    reach = max(macro.comm.allgather(x.max(initial=0))) if is_decimal or is_single else 0
+    return ROUNDING * max(macro.width, reach)
 
 
 class ThinnestCell(NamedTuple):

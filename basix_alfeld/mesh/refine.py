@@ -8,18 +8,21 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..reference.mapping import generic_axes
 from ..reference.polynomials import sub_simplices
+from .curves import arc_indices, inherited, set_arcs
 from .failures import together
+from .internals import with_vertices
 from .macro import Ancestry, MacroMesh, macro_mesh
-from .parallel import anywhere, share
-from .split import SplitMesh, alfeld_split
+from .parallel import anywhere, local_size, share
+from .split import SplitMesh, split_cells
 from .tags import checked_indices
 
 
 def refine(split_mesh: SplitMesh, cells: ArrayLike | None = None) -> SplitMesh:
     """Refine the parent mesh and split it again. Collective.
 
-    New cells stay on the rank of the cell that they came from. `transfer_meshtags` and
-    `interpolate` carry tags and functions to the result.
+    New cells stay on the rank of the cell that they came from, and new vertices of a curved
+    boundary lie on it. `transfer_meshtags` and `interpolate` carry tags and functions to the
+    result.
 
     Args:
         split_mesh: A mesh from `alfeld_split` or `refine`.
@@ -47,10 +50,18 @@ def refine(split_mesh: SplitMesh, cells: ArrayLike | None = None) -> SplitMesh:
         if not anywhere(coarse.comm, unmatched.any()):
             break
 
-    refined = alfeld_split(parent, periods=list(coarse.periods))
-    fine = macro_mesh(refined)
+    fine = split_cells(parent, list(coarse.periods))
     x = fine.vertices[..., : fine.num_owned].transpose(2, 0, 1)
-    fine.coarse = Ancestry(coarse, coarse_cells, _corners_in(coarse, coarse_cells, x))
+    unsorted = parent.geometry.x[parent.geometry.dofmaps[0][: fine.num_owned], : fine.tdim]
+    order = (x[:, :, None] == unsorted[:, None]).all(axis=3).argmax(axis=2)
+    corners = np.take_along_axis(corners, order[..., None], axis=1)
+    fine.coarse = Ancestry(coarse, coarse_cells, corners, corners)
+    if coarse.arcs is not None:
+        set_arcs(fine, inherited(fine, fine.coarse, coarse.arcs, pinned=True))
+        is_moved = _moves_onto_arcs(coarse, coarse_cells, corners).any(axis=2, keepdims=True)
+        positions = np.where(is_moved, coarse.barycentric(coarse_cells, x), corners)
+        fine.coarse = fine.coarse._replace(positions=positions)
+    refined = SplitMesh(fine)
     refined.coarse = split_mesh
     return refined
 
@@ -61,7 +72,7 @@ def _with_images(macro: MacroMesh, marked: NDArray) -> NDArray:
 
 def _refine_parent(coarse: MacroMesh, marked: NDArray) -> tuple[mesh.Mesh, NDArray, NDArray]:
     """The refined parent, and each owned cell's coarse cell and corners in it."""
-    tdim, x = coarse.tdim, coarse.parent.geometry.x
+    tdim, (vertex_map, vertices) = coarse.tdim, coarse.parent_entities[0]
     edges = np.unique(coarse.parent_entities[1].of_cell[marked > 0]).astype(np.int32)
     options = (
         {} if anywhere(coarse.comm, coarse.num_cells > coarse.num_owned) else {"partitioner": None}
@@ -69,28 +80,30 @@ def _refine_parent(coarse: MacroMesh, marked: NDArray) -> tuple[mesh.Mesh, NDArr
     # The longest edge decides how a face is cut. Left to round-off and numbering, ties would go
     # differently on periodic images and on other partitions, so a slight shear breaks them.
     shear = np.eye(tdim) + 1e-6 * generic_axes(tdim)
-    saved = x.copy()
-    try:
-        x[:, :tdim] = saved[:, :tdim] @ shear
-        parent, origins, _ = mesh.refine(coarse.parent, edges, **options)
-    finally:
-        x[:] = saved
+    x = np.zeros((local_size(vertex_map), coarse.parent.geometry.dim))
+    x[vertices, :tdim] = coarse.vertices.transpose(2, 0, 1) @ shear
+    parent, origins, _ = mesh.refine(with_vertices(coarse.parent, x), edges, **options)
 
     cell_map = parent.topology.index_map(tdim)
     made = parent.topology.original_cell_index[: cell_map.size_local] - cell_map.local_range[0]
     cells, nodes = origins[made], parent.geometry.dofmaps[0][: cell_map.size_local]
-    corners = _corners_in(coarse, cells, parent.geometry.x[nodes, :tdim] @ np.linalg.inv(shear))
+    corners = coarse.barycentric(cells, parent.geometry.x[nodes, :tdim] @ np.linalg.inv(shear))
+    corners = np.abs(np.round(2 * corners)) / 2  # of vertices and midpoints of edges
     # Undo the shear without round-off.
     exact = np.full(parent.geometry.x.shape, -np.inf)
     exact[:, tdim:] = 0
     exact[nodes, :tdim] = np.einsum("cvb,bxc->cvx", corners, coarse.vertices[..., cells])
+    if coarse.arcs is not None:
+        exact[nodes, :tdim] += _moves_onto_arcs(coarse, cells, corners)
     parent.geometry.x[:] = share(parent.geometry.index_map(), exact)
     return parent, cells, corners
 
 
-def _corners_in(coarse: MacroMesh, cells: NDArray, x: NDArray) -> NDArray:
-    """The exact barycentric coordinates of vertices or edge midpoints (cell, point, coordinate)."""
-    offsets = x - coarse.vertices[0][:, cells].T[:, None]
-    corners = np.einsum("cvx,bxc->cvb", offsets, coarse.barycentric_gradients(cells))
-    corners[..., 0] += 1
-    return np.abs(np.round(2 * corners)) / 2
+def _moves_onto_arcs(coarse: MacroMesh, cells: NDArray, corners: NDArray) -> NDArray:
+    """From the midpoints of curved edges to their arcs, shape (cell, vertex, coordinate)."""
+    assert coarse.arcs is not None
+    arcs = arc_indices(coarse, coarse.arcs)[cells[:, None], corners.argmin(axis=2)]
+    chosen = (arcs >= 0) & (corners.max(axis=2) < 1)
+    moves = np.zeros((*chosen.shape, 2))
+    moves[chosen] = coarse.arcs.offsets(np.array([0.5]))[arcs[chosen], 0]
+    return moves

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Sequence
+from typing import Any
 
 import basix.ufl
 import numpy as np
@@ -16,10 +17,11 @@ from ..reference.mapping import generic_axes
 from ..reference.parameters import CELL_NAMES
 from ..reference.polynomials import sub_simplices
 from . import internals
+from .curves import bend
 from .failures import together
+from .levelsets import LevelSet
 from .macro import Entities, MacroMesh, cell_entities, register, spanned_entities
 from .parallel import (
-    anywhere,
     global_indices,
     joined_numbering,
     lasting,
@@ -34,6 +36,23 @@ from .periodic import identify_sides
 _RECURSION_LIMIT = 20_000
 
 
+class _CurvedTriangle(ufl.Cell):
+    """UFL takes the normal of a facet that is a simplex for constant, and drops its derivatives."""
+
+    has_simplex_facets = False  # type: ignore[assignment]
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, ufl.Cell) and other.cellname == self.cellname
+
+    def __hash__(self) -> int:
+        return hash(ufl.triangle)
+
+
+class _CurvedDomain(ufl.Mesh):
+    def ufl_cell(self) -> ufl.Cell:
+        return _CurvedTriangle("triangle")
+
+
 class SplitMesh(mesh.Mesh):
     """A mesh from `alfeld_split` or `refine`.
 
@@ -45,7 +64,8 @@ class SplitMesh(mesh.Mesh):
 
     def __init__(self, macro: MacroMesh):
         cell, tdim = macro.cell_type, macro.tdim
-        domain = ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=(tdim,)))
+        kind = ufl.Mesh if macro.arcs is None else _CurvedDomain
+        domain = kind(basix.ufl.element("Lagrange", cell, 1, shape=(tdim,)))
         super().__init__(internals.unwrap(macro.split), domain)
         register(domain, macro)
         self.parent = macro.parent
@@ -53,25 +73,40 @@ class SplitMesh(mesh.Mesh):
         self.periods = macro.periods
 
 
-def alfeld_split(mesh: mesh.Mesh, *, periods: Sequence[ArrayLike] = ()) -> SplitMesh:
+def alfeld_split(
+    mesh: mesh.Mesh,
+    *,
+    periods: Sequence[ArrayLike] = (),
+    curved: bool | LevelSet | Sequence[LevelSet] = False,
+) -> SplitMesh:
     """Split each cell at its barycentre. Collective.
 
     Subcells stay on their parent's rank and ghost cells stay ghosts. A flat mesh with further
     coordinates that are all zero, as Gmsh gives by default, loses them.
 
     Args:
-        mesh: Straight-sided intervals, triangles or tetrahedra.
+        mesh: Intervals, triangles or tetrahedra. With geometry of higher order, the domain is
+            the one that its curved boundary encloses.
         periods: Translations that take one side of the mesh to another. Smooth spaces on the
             result are smooth across those sides.
+        curved: True takes the boundary of a first-order mesh for a smooth curve through its
+            vertices, with corners where it turns by 44 degrees or more. Or functions of `x`, as
+            DOLFINx's markers are: a boundary edge whose ends lie on the zero set of one follows it.
     """
-    parent = mesh
+    return SplitMesh(split_cells(mesh, periods, _checked_curves(curved)))
+
+
+def split_cells(
+    parent: mesh.Mesh, periods: Sequence[ArrayLike], curves: bool | list[LevelSet] = False
+) -> MacroMesh:
+    """The work of `alfeld_split`. Collective."""
     _check_kind(parent)
     comm = lasting(parent.comm)
     limit_blas_threads()
     sys.setrecursionlimit(max(sys.getrecursionlimit(), _RECURSION_LIMIT))
     tdim = parent.topology.dim
     x = parent.geometry.x[:, :tdim]
-    nodes = parent.geometry.dofmaps[0]
+    nodes = parent.geometry.dofmaps[0][:, : tdim + 1]
     vertices = cell_entities(parent, 0)
     with together(comm):
         _check_volumes(x[nodes], internals.input_cell_indices(parent))
@@ -104,7 +139,20 @@ def alfeld_split(mesh: mesh.Mesh, *, periods: Sequence[ArrayLike] = ()) -> Split
     )
     if len(macro.periods):
         macro.entities, macro.boundary = identify_sides(macro)
-    return SplitMesh(macro)
+    bend(macro, curves, order)
+    return macro
+
+
+def _checked_curves(curved: Any) -> bool | list[LevelSet]:
+    if isinstance(curved, bool | np.bool_):
+        return bool(curved)
+    curves = list(curved) if isinstance(curved, list | tuple) else [curved]
+    if not all(callable(phi) and not isinstance(phi, ufl.classes.Expr) for phi in curves):
+        raise TypeError(
+            "curved must be True, False or a list of Python functions of x, such as "
+            f"[lambda x: x[0] ** 2 + x[1] ** 2 - 1], not {curved!r}."
+        )
+    return curves or False
 
 
 def _check_kind(parent: mesh.Mesh) -> None:
@@ -116,23 +164,29 @@ def _check_kind(parent: mesh.Mesh) -> None:
             f"The Alfeld split needs simplices, and this mesh has {name} cells. "
             "Mesh the domain with triangles or tetrahedra."
         )
-    if (degree := parent.geometry.cmaps[0].degree) != 1:
-        raise ValueError(
-            f"The mesh has curved geometry of degree {degree}. Use a first-order mesh, and "
-            "dirichletbc(..., curved=True) on its curved boundaries."
-        )
     if x.dtype != np.float64:
         raise TypeError(
             f"The mesh's coordinates are {x.dtype}, which is not supported. "
             "Create it with dtype=numpy.float64."
         )
     comm = lasting(parent.comm)
-    extent = comm.allreduce(np.abs(x).max(initial=0), op=MPI.MAX)
-    if anywhere(comm, (np.abs(x[:, tdim:]) > 1e-13 * extent).any()):
+    ends = np.stack([x, -x]).max(axis=1, initial=-np.inf)
+    comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MAX)
+    round_off = 1e-13 * np.abs(ends).max()
+    if np.abs(ends[:, tdim:]).max(initial=0) <= round_off:
+        return
+    varying = np.flatnonzero(ends.sum(axis=0) > round_off).tolist()
+    if len(varying) == tdim:
+        fixed = (f"{'xyz'[i]} = {ends[0, i]:g}" for i in range(3) if i not in varying)
         raise ValueError(
-            f"This {name} mesh has gdim={parent.geometry.dim} and leaves the first {tdim} "
-            f"coordinate(s); manifolds are not supported. Lay it flat and read it with gdim={tdim}."
+            f"This {name} mesh lies at {', '.join(fixed)}, and must use only the first {tdim} "
+            "coordinate(s). Move it before the split, with x = mesh.geometry.x; "
+            f"x[:, :{tdim}] = x[:, {varying}]; x[:, {tdim}:] = 0."
         )
+    raise ValueError(
+        f"This {name} mesh has gdim={parent.geometry.dim} and leaves the first {tdim} "
+        f"coordinate(s); manifolds are not supported. Lay it flat and read it with gdim={tdim}."
+    )
 
 
 def _check_volumes(corners: NDArray, names: NDArray) -> None:

@@ -36,7 +36,7 @@ def transfer_meshtags(split_mesh: mesh.Mesh, tags: mesh.MeshTags) -> mesh.MeshTa
             "These tags belong to neither this mesh's parent nor a mesh that it was refined from. "
             "Pass the tags of the mesh that was given to alfeld_split."
         )
-    source, cells, corners = homes[0]
+    source, cells, corners, _ = homes[0]
     # Number the values from 1, so that 0 can stand for no tag.
     values = np.unique(np.concatenate(macro.comm.allgather(np.unique(tags.values))))
     codes = np.searchsorted(values, tags.values) + 1

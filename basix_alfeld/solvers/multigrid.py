@@ -38,13 +38,16 @@ class _Level:
     ):
         self.constraints, self.fine, self.layout = constraints, fine, constraints.layout
         assert fine.layout.macro.coarse is not None
-        _, parents, corners = fine.layout.macro.coarse
+        _, parents, corners, positions = fine.layout.macro.coarse
         self._parents = parents.astype(np.int32)
         # There are few ways for a child to lie in its parent, as its corners are multiples of 1/2.
+        # But one with a vertex that was moved onto an arc is of its own kind.
         digits = 3.0 ** np.arange(corners.shape[1] ** 2).reshape(corners.shape[1:])
         codes = np.tensordot(2 * corners, digits, 2)
+        moved = np.flatnonzero((positions != corners).any(axis=(1, 2)))
+        codes[moved] = -1 - moved
         _, examples, self._kinds = np.unique(codes, return_index=True, return_inverse=True)
-        self._fits = [_fits(field.smooth, corners[examples]) for field in self.layout.fields]
+        self._fits = [_fits(field.smooth, positions[examples]) for field in self.layout.fields]
 
         site = self._site(np.arange(self.layout.macro.num_owned))
         numbering = constraints.numbering
@@ -193,13 +196,16 @@ def _fits(basis: SmoothBasis, children: NDArray) -> NDArray:
     """For children (kind, vertex, barycentric): shape (kind, child's DOF, parent's function)."""
     points = barycentric(basis.nodal_rule.macro_points).reshape(-1, children.shape[1])
     fits = np.empty((len(children), basis.dim, basis.dim))
-    for fit, corners in zip(fits, children, strict=True):
-        fit[:] = basis.nodal_fit @ basis.reference.tabulate(0, points @ corners[:, 1:])[0, ..., 0]
+    for part in batches(len(children), len(points)):
+        x = (points @ children[part, :, 1:]).reshape(-1, children.shape[1] - 1)
+        fits[part] = basis.nodal_fit @ basis.reference.tabulate(0, x).reshape(
+            -1, len(points), basis.dim
+        )
     return fits
 
 
 def _cells_last(matrices: NDArray) -> NDArray:
-    return np.ascontiguousarray(matrices.transpose(1, 2, 0))
+    return matrices.transpose(1, 2, 0).copy()
 
 
 def _batches_of(matrices: NDArray) -> Iterator[slice]:

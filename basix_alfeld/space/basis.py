@@ -127,6 +127,11 @@ class SmoothBasis(Basis):
         within = np.concatenate([np.arange(size, dtype=np.int32) for size in self.node_sizes])
         return np.repeat(self._nodes.T, self.node_sizes, axis=0) + within[:, None]
 
+    @property
+    def orders(self) -> NDArray:
+        """The order of the derivative in each of a cell's DOFs."""
+        return np.concatenate([np.full(block.size, block.order) for block in self.reference.blocks])
+
     def _factors(self, inverse: bool) -> NDArray:
         vertices, blocks = self.macro.vertices, self.reference.blocks
         parts = list(batches(self.macro.num_cells, self.dim // 4)) or [slice(0)]
@@ -153,6 +158,11 @@ class SmoothBasis(Basis):
     @cached_property
     def from_reference(self) -> CellMap:
         return CellMap(self.reference.inverse_recipe, self.inverse_factors)
+
+    def cell_maps(self, cells: NDArray) -> NDArray:
+        """`to_reference` as dense matrices, shape (cell, reference DOF, DOF)."""
+        identities = np.repeat(np.eye(self.dim)[..., None], len(cells), axis=2)
+        return self.to_reference.apply(cells, identities).transpose(2, 0, 1)
 
     def _tabulate(self, rule: Rule, order: int) -> NDArray:
         pieces = zip(rule.macro_points, rule.subcells, strict=True)
@@ -267,12 +277,13 @@ class StockBasis(Basis):
     def _tabulate(self, rule: Rule, order: int) -> NDArray:
         if self.element.is_quadrature:
             points = self.element.custom_quadrature()[0]
-            if order or points.shape != rule.points.shape or not np.allclose(points, rule.points):
+            own = rule.points if rule.unmoved is None else rule.unmoved
+            if order or points.shape != own.shape or not np.allclose(points, own):
                 raise ValueError(
                     "A function in a quadrature space has values only at its own points, and no "
                     "derivatives. Use it in a dx integral with that quadrature rule."
                 )
-            table = np.eye(self.dim)[None, :, :, None]
+            table = np.tile(np.eye(self.dim), (len(rule.points) // self.dim, 1))[None, :, :, None]
         else:
             rows = derivative_rows(rule.points.shape[1], order)
             table = self.element.basix_element.tabulate(order, np.ascontiguousarray(rule.points))

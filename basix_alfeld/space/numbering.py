@@ -24,6 +24,19 @@ class Nodes(NamedTuple):
     sizes: NDArray
 
 
+class Projections(NamedTuple):
+    """Matrices S that act on the reference DOFs of a few cells."""
+
+    of_cell: NDArray  # for each cell, its matrix or -1
+    matrices: NDArray  # (matrix, function, function)
+
+    def apply(self, cells: NDArray, matrices: NDArray, axis: int) -> None:
+        """Multiply an axis of cell matrices (row, column, cell) by S^T, in place."""
+        chosen = np.flatnonzero(self.of_cell[cells] >= 0)
+        view = np.moveaxis(matrices, (2, axis), (0, 2))
+        view[chosen] = view[chosen] @ self.matrices[self.of_cell[cells[chosen]]]
+
+
 class Reduction(NamedTuple):
     """Free DOFs y, which stand for the owned DOFs `matrix @ (scales * y)`.
 
@@ -34,6 +47,7 @@ class Reduction(NamedTuple):
     scales: NDArray
     free: NDArray  # for each free DOF, an owned DOF of its node
     touched: NDArray  # the owned DOFs whose rows are not those of the identity
+    projections: dict[int, Projections]  # by field: what then ties DOFs to others of their cell
 
 
 class _FieldNumbering(NamedTuple):
@@ -57,6 +71,7 @@ class Numbering:
     def __init__(self, layout: Layout, reduction: Reduction | None = None, dual: bool = False):
         self.layout, self.comm, self.dual = layout, layout.comm, dual
         self.scales = None if reduction is None else reduction.scales
+        self._projections = {} if reduction is None else reduction.projections
         is_free = np.zeros(layout.size_local)
         is_free[slice(None) if reduction is None else reduction.free] = 1
         self.size_local = int(is_free.sum())
@@ -95,6 +110,8 @@ class Numbering:
     def side(self, field: int, site: Site, matrices: NDArray, axis: int) -> kernel.Side:
         """Get one axis of cell matrices (row, column, cell) ready for the kernel."""
         basis = self.layout.bases[field]
+        if field in self._projections:
+            self._projections[field].apply(site.cells, matrices, axis)
         cell_map = (
             self.layout.fields[field].smooth.from_reference
             if self.dual

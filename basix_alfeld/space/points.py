@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..mesh.arcs import Arcs
 from ..mesh.macro import subcell_corners
 from ..reference.polynomials import barycentric, snapped
 
@@ -19,12 +20,22 @@ _BATCH_VALUES = 16_000
 
 @dataclass(eq=False)
 class Rule:
-    """Points on some subcells of a macro cell. It keeps the tables of bases at them."""
+    """Points on some subcells of a macro cell. It keeps the tables of bases at them.
+
+    Attributes:
+        points: Shape (point, coordinate), on the reference cell of the split mesh.
+        entity: The subcell's vertices that span the facet, edge or vertex on which they lie.
+        scattered: If not 0, each cell has this many points of its own, cell after cell.
+        unmoved: For a curved subcell, the points of the rule that was mapped onto it.
+        on_arcs: For a curved facet, each cell's arc, and the points' parameters on it.
+    """
 
     subcells: tuple[int, ...]
-    points: NDArray  # (point, coordinate) on the reference cell of the split mesh
-    entity: tuple[int, ...] | None = None  # the subcell's vertices that span a facet, edge, ...
-    scattered: bool = False  # point i belongs to cell i alone
+    points: NDArray
+    entity: tuple[int, ...] | None = None
+    scattered: int = 0
+    unmoved: NDArray | None = None
+    on_arcs: tuple[Arcs, NDArray] | None = None
     tables: dict[Any, NDArray] = field(default_factory=dict)
 
     @classmethod
@@ -51,7 +62,11 @@ class Rule:
     @property
     def shape(self) -> tuple[int, int]:
         """The number of subcells, and of points on each."""
-        return len(self.subcells), 1 if self.scattered else len(self.points)
+        return len(self.subcells), self.scattered or len(self.points)
+
+    def by_cell(self, table: NDArray) -> NDArray:
+        """A scattered rule's table (1, derivative, point, function), with cells in front."""
+        return table.reshape(table.shape[1], -1, self.scattered, table.shape[3]).swapaxes(0, 1)
 
 
 class Site(NamedTuple):
@@ -74,6 +89,34 @@ class Site(NamedTuple):
         return parts * self.cells + np.array(self.rule.subcells)[:, None]
 
 
+def curved_site(arcs: Arcs, points: NDArray) -> tuple[Site, NDArray]:
+    """Points of the reference subcell, mapped onto the subcells of arcs that have one local index.
+
+    Also returns the map's Jacobians, shape (point, cell).
+    """
+    moved, jacobians = arcs.blend(points)
+    rule = Rule(_subcell_of(arcs), moved.reshape(-1, 2), scattered=len(points), unmoved=points)
+    return Site(rule, arcs.cells), jacobians.T
+
+
+def arc_site(arcs: Arcs, t: NDArray) -> Site:
+    """The points with these parameters on arcs that have one local index."""
+    points = np.c_[t, 0 * t] + arcs.in_subcell(arcs.offsets(t))
+    rule = Rule(_subcell_of(arcs), points.reshape(-1, 2), (0, 1), len(t), on_arcs=(arcs, t))
+    return Site(rule, arcs.cells)
+
+
+def arc_batches(arcs: Arcs, points: int) -> Iterator[Arcs]:
+    """Batches for `curved_site` and `arc_site`, with this many points on each arc."""
+    for facet in np.unique(arcs.facets):
+        alike = arcs[arcs.facets == facet]
+        yield from (alike[part] for part in batches(len(alike), points))
+
+
+def _subcell_of(arcs: Arcs) -> tuple[int]:
+    return (int(arcs.facets[0]),)
+
+
 def batches(count: int, values_per_cell: int) -> Iterator[slice]:
     """Slices of `count` cells."""
     # An odd multiple of the kernel's lanes, so that the rows of a batch fall in different cache
@@ -93,5 +136,5 @@ def scattered_sites(
     for subcell in range(points.shape[1]):
         chosen = np.flatnonzero(subcells == subcell)
         for part in batches(len(chosen), 16):
-            rule = Rule.in_subcell(subcell, points[chosen[part]], scattered=True)
+            rule = Rule.in_subcell(subcell, points[chosen[part]], scattered=1)
             yield chosen[part], Site(rule, cells[chosen[part]].astype(np.int32))

@@ -26,8 +26,9 @@ def _coordinates(macro: MacroMesh, site: Site) -> NDArray:
     for origin in np.unique(origins):
         edges = (vertices - vertices[origin]).transpose(1, 0, 2)
         if site.rule.scattered:
-            offsets = np.einsum("scv,xvc->xsc", weights, edges)[:, :, None]
-            chosen = origins[:, None] == origin
+            by_cell = weights.reshape(len(site.cells), site.rule.scattered, -1)
+            offsets = np.einsum("cqv,xvc->xqc", by_cell, edges)[:, None]
+            chosen = origin == origins.reshape(by_cell.shape[:2]).T
         else:
             offsets, chosen = weights @ edges[:, None], origins[..., None] == origin
         np.add(offsets, vertices[origin][:, None, None], out=x, where=chosen.all() or chosen)
@@ -80,6 +81,22 @@ def _tabulated(table: Callable[[basix.CellType], Any], codimension: int = 1) -> 
 def _facet_edge_vectors(macro: MacroMesh, site: Site) -> NDArray:
     facet = sub_simplices(macro.tdim, macro.tdim - 1)[_entity(macro, site, 1)]
     return _edge_vectors(corner_offsets(macro, site)[list(facet)])
+
+
+def facet_derivative(macro: MacroMesh, site: Site, order: int) -> NDArray:
+    """A derivative of the curve of a triangle's facet, which runs with the cell on its left.
+
+    Order 0 is the way from the points to the curve, on which they lie.
+    """
+    facet = _entity(macro, site, 1)
+    if site.rule.on_arcs and order:
+        arcs, t = site.rule.on_arcs
+        values = arcs.tangents(t) if order == 1 else arcs.offsets(t, order)
+        return (values.T * arcs.sense**order)[:, None]
+    corners = corner_offsets(macro, site)
+    a, b = corners[list(sub_simplices(2, 1)[facet])]
+    (x, y), (inward_x, inward_y) = b - a, corners[facet] - a
+    return (order == 1) * np.sign(x * inward_y - y * inward_x) * (b - a)
 
 
 QUANTITIES: dict[str, Quantity] = {

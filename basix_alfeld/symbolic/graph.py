@@ -15,6 +15,11 @@ from scipy import special
 
 ZERO, ONE = 0, 1
 
+# The name of the geometric leaves g^(n)(t), the derivatives of a facet's curve at its nearest
+# point. For n = 0 the leaf is g(t) - x.
+CURVE = "Curve"
+ALONG = -1  # as an axis, the curve's parameter t
+
 
 class Jet(NamedTuple):
     """A physical derivative of one reference component of a function or an argument."""
@@ -33,6 +38,7 @@ class Geometry(NamedTuple):
     name: str
     entry: tuple[int, ...]
     side: int | None = None
+    order: int = 0  # of a CURVE leaf
 
 
 class Node(NamedTuple):
@@ -191,7 +197,7 @@ class Graph:
         return image[root]
 
     def derivative(self, root: int, axis: int) -> int:
-        """The derivative along a physical axis."""
+        """The derivative along a physical axis, or ALONG a facet's curve."""
         known, stack = self._derivatives, [int(root)]
         while stack:
             i = stack[-1]
@@ -199,7 +205,9 @@ class Graph:
                 stack.pop()
                 continue
             # Differentiate along ascending axes, so that equal mixed derivatives are one node.
-            primitive, last_axis = self._primitives.get(i, (i, axis))
+            primitive, last_axis = (
+                (i, axis) if axis == ALONG else self._primitives.get(i, (i, axis))
+            )
             needs = (primitive,) if last_axis > axis else self.nodes[i].operands
             if missing := [a for a in needs if (a, axis) not in known]:
                 stack += missing
@@ -208,12 +216,16 @@ class Graph:
             else:
                 first_new = len(self.nodes)
                 known[i, axis] = self._chain_rule(i, axis, [known[a, axis] for a in needs])
-                if known[i, axis] >= first_new:
+                if known[i, axis] >= first_new and axis != ALONG:
                     self._primitives[known[i, axis]] = i, axis
         return known[int(root), axis]
 
     def _chain_rule(self, i: int, axis: int, slopes: list[int]) -> int:
         operation, operands, data = self.nodes[i]
+        if operation == "geometry" and data.name == CURVE:
+            return self._curve_slope(data, axis)
+        if operation in ("jet", "geometry") and axis == ALONG:
+            return self.dot(self.curve(1, data.side), [self.derivative(i, a) for a in range(2)])
         if operation == "jet":
             raised = tuple(n + (a == axis) for a, n in enumerate(data.derivative))
             return (
@@ -229,6 +241,29 @@ class Graph:
             return self.call("where", self.call("eq", i, operands[1]), slopes[1], slopes[0])
         terms = [self.multiply(self._partial(i, k), s) for k, s in enumerate(slopes) if s != ZERO]
         return self.add(*terms)
+
+    def dot(self, left: Iterable[int], right: Iterable[int]) -> int:
+        return self.add(*map(self.multiply, left, right))
+
+    def curve(self, order: int, side: int | None = None) -> list[int]:
+        """The two CURVE leaves of an order."""
+        return [self.leaf("geometry", Geometry(CURVE, (a,), side, order)) for a in range(2)]
+
+    def curve_normal(self) -> list[int]:
+        """The outward unit normal."""
+        x, y = tangent = self.curve(1)
+        speed = self.call("sqrt", self.dot(tangent, tangent))
+        return [self.call("divide", n, speed) for n in (y, self.multiply(self.number(-1), x))]
+
+    def _curve_slope(self, leaf: Geometry, axis: int) -> int:
+        """The nearest point has (g - x) . g' = 0, so grad t = g' / (g' . g' + (g - x) . g'')."""
+        along = self.leaf("geometry", leaf._replace(order=leaf.order + 1))
+        if axis == ALONG:
+            return along if leaf.order else ZERO
+        offset, tangent, bend = (self.curve(order, leaf.side) for order in range(3))
+        stretch = self.add(self.dot(tangent, tangent), self.dot(offset, bend))
+        slope = self.multiply(along, self.call("divide", tangent[axis], stretch))
+        return self.add(slope, self.number(-((leaf.order, leaf.entry) == (0, (axis,)))))
 
     def _partial(self, f: int, k: int) -> int:
         """The derivative of node f with respect to its operand k."""

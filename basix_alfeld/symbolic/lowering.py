@@ -41,10 +41,12 @@ class Lowering:
     Attributes:
         sources: What jets refer to. The arguments come first, so that source i is argument i.
         constants: What the leaves "constant" refer to.
+        has_arcs: Whether facets may be curved. Set it before the first call.
     """
 
     def __init__(self, macro: MacroMesh, arguments: Sequence[Any] = ()):
         self.macro, self.graph, self.num_arguments = macro, Graph(), len(arguments)
+        self.has_arcs = macro.arcs is not None
         self.constants: list[fem.Constant] = []
         self.sources: list[Source] = []
         # By id, with the expression to keep it alive: UFL's equality is slow and recursive.
@@ -122,6 +124,14 @@ class Lowering:
             case uc.Grad():
                 slopes = [_each(graph.derivative, values[0], a) for a in range(self.macro.tdim)]
                 return np.stack(slopes, axis=rank - 1)
+            case uc.ReferenceGrad():  # as UFL writes the derivatives of a curved normal
+                slopes = [_each(graph.derivative, values[0], a) for a in range(self.macro.tdim)]
+                jacobian = self.lower(uc.Jacobian(ufl.domain.extract_unique_domain(e)))
+                terms = [
+                    [_each(graph.multiply, *p) for p in zip(slopes, j, strict=True)]
+                    for j in jacobian.T
+                ]
+                return np.stack([_each(graph.add, *row) for row in terms], axis=rank - 1)
             case uc.Restricted():
                 return _each(partial(graph.restrict, side="+-".index(e.side())), values[0])
 
@@ -163,6 +173,8 @@ class Lowering:
                 )
             case uc.GeometricQuantity():
                 self.check_mesh(ufl.domain.extract_unique_domain(e))
+                if isinstance(e, uc.FacetNormal) and self.has_arcs:
+                    return np.array(graph.curve_normal())
                 if name in QUANTITIES:
                     return _tensor(e, lambda index: graph.leaf("geometry", Geometry(name, index)))
                 lowered = apply_geometry_lowering(e, [getattr(uc, known) for known in QUANTITIES])

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from ..reference.polynomials import position
 from ..space.layout import LocalVector
 from ..space.points import Site
-from .geometry import QUANTITIES
-from .graph import OPERATIONS, Geometry, Jet
+from .geometry import QUANTITIES, facet_derivative
+from .graph import CURVE, OPERATIONS, Geometry, Jet
 from .lowering import Lowering
 
 # For some sources, each field's local vector of DOFs. It stands in for a function's array, which
@@ -76,9 +76,14 @@ class _Leaves:
         return self.lowering.constants[data[0]].value[data[1]]
 
     def geometry(self, leaf: Geometry) -> NDArray:
-        key = leaf.name, leaf.side
+        macro, site = self.lowering.macro, self._site(leaf.side)
+        key = leaf.name, leaf.side, leaf.order
         if key not in self._cache:
-            self._cache[key] = QUANTITIES[leaf.name](self.lowering.macro, self._site(leaf.side))
+            self._cache[key] = (
+                facet_derivative(macro, site, leaf.order)
+                if leaf.name == CURVE
+                else QUANTITIES[leaf.name](macro, site)
+            )
         return self._cache[key][leaf.entry]
 
     def jet(self, jet: Jet) -> NDArray:
@@ -112,6 +117,6 @@ class _Leaves:
             coefficients = coefficients - coefficients[:, :1]
         table = basis.table(site.rule, order)[jet.component]
         if site.rule.scattered:
-            return np.einsum("spcn,snc->spc", table, coefficients)[:, :, None]
+            return np.einsum("cpqn,snc->spqc", site.rule.by_cell(table), coefficients)
         values = table.reshape(len(table), -1, basis.dim) @ coefficients
         return values.reshape(*table.shape[:3], -1)
