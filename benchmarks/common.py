@@ -7,7 +7,8 @@ import shutil
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -73,8 +74,9 @@ def least(runs: list[dict[str, Any]]) -> dict[str, Any]:
     return {name: min(figures[name] for figures in runs) for name in runs[0]}
 
 
-def table(header: list[str], rows: list[list[Any]]) -> None:
-    """Print a Markdown table."""
-    for row in header, ["---"] * len(header), *rows:
-        print("|", " | ".join(f"{x:.3g}" if isinstance(x, float) else str(x) for x in row), "|")
+def table(header: list[str], rows: Iterable[list[Any]]) -> None:
+    """Print a Markdown table, each row as it comes."""
+    for row in chain([header, ["---"] * len(header)], rows):
+        cells = (f"{x:.3g}" if isinstance(x, float) else str(x) for x in row)
+        print("|", " | ".join(cells), "|", flush=True)
     print(flush=True)

@@ -82,18 +82,25 @@ def grid(width: float = 1, height: float = 1, count: int = 150) -> np.ndarray:
     )
 
 
-def picture(path: Path, points: np.ndarray, fields: dict[str, Any], levels: Any = 20) -> None:
-    """Draw expressions side by side at a grid of points (row, column, coordinate). Collective."""
+def picture(
+    path: Path, points: np.ndarray, fields: dict[str, Any], levels: Any = 20, triangles: Any = None
+) -> None:
+    """Draw expressions side by side. Collective.
+
+    The points are a grid (row, column, coordinate), or the vertices of some triangles.
+    """
     figure = Figure(figsize=(4.4 * len(fields), 3.7), layout="constrained")
     for axes, (title, field) in zip(
         figure.subplots(1, len(fields), squeeze=False)[0], fields.items(), strict=True
     ):
-        values = ba.evaluate(field, points.reshape(-1, points.shape[2])).reshape(points.shape[:2])
         x, y = points[..., 0], points[..., 1]
+        values = ba.evaluate(field, points.reshape(x.size, -1)).reshape(x.shape)
         if np.ndim(levels):
             axes.contour(x, y, values, levels, colors="black", linewidths=0.7)
-        else:
+        elif triangles is None:
             figure.colorbar(axes.contourf(x, y, values, levels), ax=axes, shrink=0.85)
+        else:
+            figure.colorbar(axes.tricontourf(x, y, triangles, values, levels), ax=axes, shrink=0.85)
         axes.set(title=title, aspect="equal")
     save(figure, path)
 

@@ -48,9 +48,10 @@ if comm.rank == 0:
 data = model_to_mesh(gmsh.model, comm, 0, gdim=2)
 gmsh.finalize()
 
-msh = ba.alfeld_split(data.mesh)
+circles = [lambda x, radius=radius: np.hypot(x[0], x[1]) - radius for radius in (hole, rim)]
+msh = ba.alfeld_split(data.mesh, curved=circles)
 tags = ba.transfer_meshtags(msh, data.facet_tags)
-V = fem.functionspace(msh, ba.element("triangle", smoothness=1, shape=(2,)))
+V = fem.functionspace(msh, ba.element("triangle", smoothness=1, degree=4, shape=(2,)))
 
 # On a plane of symmetry the normal displacement is odd and the tangential one is even.
 bcs = []
@@ -114,7 +115,7 @@ for length.value, expected in (0, 2 * rim**2 / (rim**2 - hole**2)), (0.5, closed
 
 displacement.name = "displacement"
 for_paraview(args.output / "strain_gradient", displacement)
-radius, angle = np.moveaxis(grid(0.98 * rim - hole, np.pi / 2) + np.array([hole, 0]), 2, 0)
+radius, angle = np.moveaxis(grid(rim - hole, np.pi / 2) + np.array([hole, 0]), 2, 0)
 picture(
     args.output / "strain_gradient.png",
     np.stack([radius * np.cos(angle), radius * np.sin(angle)], axis=2),

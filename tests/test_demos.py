@@ -100,8 +100,15 @@ def test_cavity(demo):
 
 def test_strain_gradient(demo, gmsh):
     number = demo("strain_gradient")
-    assert number("l = 0, stress concentration") == pytest.approx(32 / 15, rel=0.015)
-    assert number("l = 0.5, stress concentration") == pytest.approx(1.7879, rel=1e-3)
+    assert number("l = 0, stress concentration") == pytest.approx(32 / 15, rel=1e-4)
+    assert number("l = 0.5, stress concentration") == pytest.approx(1.7879, rel=1e-4)
+
+
+def test_perforated(demo, gmsh):
+    coarse, fine = demo("perforated"), demo("perforated", "--size", 0.05, "--degree", 4)
+    assert coarse("Area over the exact one") == pytest.approx(1, abs=3e-5)
+    for label, error in ("Deflection at the middle hole", 1e-4), ("Hoop moment there", 1e-2):
+        assert coarse(label) == pytest.approx(fine(label), rel=error)
 
 
 def test_adaptive(demo):

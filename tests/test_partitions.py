@@ -5,6 +5,7 @@ import pytest
 import ufl
 from dolfinx import graph
 from problems import MPI, arrays, ba, bending, comm, mesh, mesh_from, plane, space
+from shapes import circle, ring_arrays
 
 pytestmark = pytest.mark.parallel
 
@@ -67,3 +68,31 @@ def test_refinement_multigrid_and_periods_with_an_empty_rank():
         expected,
         atol=1e-9,
     )
+
+
+def curved_answers(parent, curved):
+    """With a flag, the mesh is straight and the condition curved."""
+    coarse = ba.alfeld_split(parent, curved=curved != "flag" and curved)
+    V = space(msh := ba.refine(coarse), degree=5)
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(msh)
+    bc = ba.dirichletbc(V, ufl.sin(x[1] + 1), orders=(0,), curved=curved == "flag")
+    a = (1 + x[0] ** 2) * bending(u, v, 0.3) * ufl.dx
+    L = ufl.dot(ufl.grad(v), ufl.FacetNormal(msh)) * ufl.ds
+    w = ba.LinearProblem(a, L, bcs=[bc], multigrid=True).solve()
+    ba.interpolate(w, w**2)
+    return ba.evaluate(w, [(0.7, 0.2), (-0.3, 0.45), (0.1, -0.9)])
+
+
+@pytest.mark.parametrize(
+    "curved", [True, [circle(0.5), circle(1)], "flag"], ids=["True", "sets", "flag"]
+)
+def test_same_solution_on_curves(curved):
+    x, cells = ring_arrays(2)
+    expected = curved_answers(mesh_from(x, cells, MPI.COMM_SELF), curved)
+    renumber = np.random.default_rng(1).permutation(len(x))
+    x, cells = x[np.argsort(renumber)], renumber[cells][::-1, ::-1]
+    leave_rank_0_empty.vertices = 3
+    for options in {}, {"ghosts": mesh.GhostMode.none}, {"partitioner": leave_rank_0_empty}:
+        assert curved_answers(mesh_from(x, cells, **options), curved) == pytest.approx(
+            expected, rel=1e-9
+        )

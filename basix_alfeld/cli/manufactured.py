@@ -46,7 +46,7 @@ def unstructured_mesh(comm: MPI.Comm, tdim: int, n: int) -> mesh.Mesh:
             * (np.abs(x - 0.5) < 0.499)
         )
         cells = Delaunay(x).simplices if tdim == 2 else grid.dofmaps[0]
-    return _from_arrays(comm, x, cells)
+    return mesh_from_arrays(comm, x, cells)
 
 
 def ring_mesh(comm: MPI.Comm, tdim: int, n: int) -> mesh.Mesh:
@@ -63,10 +63,11 @@ def ring_mesh(comm: MPI.Comm, tdim: int, n: int) -> mesh.Mesh:
         x = np.vstack(circles)
         cells = Delaunay(x).simplices
         cells = cells[(cells >= len(circles[0])).any(axis=1)]
-    return _from_arrays(comm, x, cells)
+    return mesh_from_arrays(comm, x, cells)
 
 
-def _from_arrays(comm: MPI.Comm, x: NDArray, cells: NDArray) -> mesh.Mesh:
+def mesh_from_arrays(comm: MPI.Comm, x: NDArray, cells: NDArray) -> mesh.Mesh:
+    """Collective."""
     element = basix.ufl.element("Lagrange", CELL_NAMES[x.shape[1]], 1, shape=x.shape[1:])
     partitioner = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2)
     return mesh.create_mesh(comm, cells, element, x, partitioner)
