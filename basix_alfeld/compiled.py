@@ -40,7 +40,8 @@ class Library:
 
     def _find_or_build(self) -> ctypes.CDLL:
         compiler = shlex.split(os.environ.get("CC", "cc"))
-        key = repr((self._source.read_bytes(), compiler, self._flags, _processor())).encode()
+        sources = self._source.read_bytes(), Path(__file__).with_name("lanes.h").read_bytes()
+        key = repr((sources, compiler, self._flags, _processor())).encode()
         prefix = f"{self._source.stem}-{hashlib.sha256(key).hexdigest()[:24]}"
         with suppress(OSError):
             for path in cache_folder().glob(f"{prefix}-*.so"):

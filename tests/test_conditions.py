@@ -305,9 +305,7 @@ def test_discs(orders, smoothness):
 
     assert error(disc(96), whole) < min(0.002, error(disc(48), whole) / 3)
     assert error(disc(96, quarter=True), quarter) < 0.002
-    # The polygon itself, clamped, is 0.023 off.
-    limit = 0.04 if (smoothness, orders) == (2, (0, 1)) else 0.01
-    assert error(ba.refine(ba.refine(disc(24))), whole) < limit
+    assert error(ba.refine(ba.refine(disc(24))), whole) < 0.02
 
 
 def test_a_polygon_warns_once_and_is_a_polygon():

@@ -208,6 +208,17 @@ def test_a_curve_that_is_taken_for_corners(edges):
         ba.dirichletbc(space(round_plate(min(edges, 11), "level sets")), orders=(0,))
 
 
+def test_a_coarse_oval_gets_a_warning_and_a_lens_does_not():
+    x, cells = disc_arrays(12)
+    with warns("taken for a true corner"):
+        ba.alfeld_split(mesh_from(x * [2, 1], cells), curved=True)
+    x, cells = disc_arrays(24)
+    z = (x[:, 0] + 1j * x[:, 1]) * (1 - 1e-15)
+    z = np.tanh(0.6 * np.arctanh(z))  # which makes two circular arcs of the unit circle
+    with warns(None):
+        ba.alfeld_split(mesh_from(np.c_[z.real, z.imag], cells), curved=True)
+
+
 def test_curves_inside_the_domain_are_straight():
     x, cells = disc_arrays(24)
     circles = [(1, (0, 0)), (0.5, (0, 0))]
@@ -242,7 +253,7 @@ def test_bad_curves(message):
 
 def test_rounded_vertices_still_lie_on_their_level_set():
     x, cells = disc_arrays(24)
-    for curved in True, [circle(1)]:
+    for curved in True, [circle(1)], [lambda x: 1e-200 * circle(1)(x)]:
         msh = ba.alfeld_split(mesh_from(np.round(x, 6), cells), curved=curved)
         assert sizes(msh)[0] == pytest.approx(np.pi, rel=2e-6)
     assert sizes(disc(24))[0] == pytest.approx(12 * np.sin(np.pi / 12))

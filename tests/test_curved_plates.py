@@ -1,5 +1,7 @@
 """Conditions on curves, against exact solutions and closed forms."""
 
+import warnings
+
 import basix.ufl
 import numpy as np
 import pytest
@@ -14,6 +16,7 @@ from problems import (
     clamped,
     comm,
     disc,
+    disc_arrays,
     energy,
     facets,
     fem,
@@ -28,7 +31,7 @@ from problems import (
 )
 from scipy.optimize import brentq
 from scipy.special import i0, iv, jv
-from shapes import WAYS, curved_mesh, ring, round_plate, stadium, stadium_arrays
+from shapes import WAYS, curved_mesh, raised, ring, round_plate, stadium, stadium_arrays
 from ufl import div, dot, ds, dx, grad
 
 from basix_alfeld.cli.manufactured import polyharmonic, wave
@@ -297,9 +300,9 @@ def test_the_flag_on_a_straight_mesh_is_second_order(element, form):
         bcs = [ba.dirichletbc(V, orders=orders, curved=True)]
         w = ba.LinearProblem(integrand(u, v) * dx, v * dx, bcs=bcs).solve()
         # An unresolved boundary layer costs the part of a cell that the clamp holds.
-        allowed = 0.6 * (2 * np.pi / edges) ** 2 + (form == "tension") * 1 / edges
-        if (form, element) == ("poisson", (2, 7)):  # whose edges have no moment of the value
-            allowed += 4 * 2**refinements * (2 * np.pi / edges) ** 3
+        allowed = 0.4 * (2 * np.pi / edges) ** 2 + (form == "tension") * 1 / edges
+        if (form, element, refinements) == ("poisson", (2, 7), 0):  # no moment holds the value
+            allowed += 4 * (2 * np.pi / edges) ** 3
         assert at(w, 0, 0) == pytest.approx(exact, rel=allowed)
 
 
@@ -327,3 +330,40 @@ def test_a_later_straight_condition_replaces_a_curved_one():
         bcs = [ba.dirichletbc(V, 5, orders=(0, 1), curved=True), *clamped(V)]
         bcs[1] = ba.dirichletbc(V, exact, orders=(0, 1))
     assert norm(plate(V, bcs, load=None).solve() - exact) < 1e-11
+
+
+def wavy_plate(edges, degree):
+    """r = 1 + cos(4 t) / 17, whose curvature falls to zero at four vertices."""
+    x, cells = disc_arrays(edges)
+    parent = raised(x, cells, [(1, (0, 0))], degree)
+    x, angles = parent.geometry.x, np.arctan2(parent.geometry.x[:, 1], parent.geometry.x[:, 0])
+    x *= (1 + np.cos(4 * angles) / 17 * (x**2).sum(axis=1) ** 2)[:, None]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Curved facets inside")
+        return ba.alfeld_split(parent, curved=degree == 1)
+
+
+def test_flat_points_are_not_corners():
+    deflections = []
+    for edges, degree in (48, 4), (32, 2), (48, 2), (80, 2), (48, 1):
+        V = space(msh := wavy_plate(edges, degree), degree=4)
+        with warns(None):
+            w = plate(V, [ba.dirichletbc(V, orders=(0,))], nu=0.3).solve()
+        deflections.append(at(w, 0, 0))
+        angles = np.linspace(0, 2 * np.pi, 300)
+        rim = (1 + np.cos(4 * angles) / 17) * np.array([np.cos(angles), np.sin(angles)])
+        assert ba.evaluate(ufl.SpatialCoordinate(msh), rim.T) == pytest.approx(rim.T)
+    assert deflections[1:] == pytest.approx([deflections[0]] * 4, rel=2e-3)
+
+
+@pytest.mark.parametrize("way", WAYS[:3])
+def test_shallow_corners_on_arcs(way):
+    """A disc of 96 edges loses a cap, and so gets two corners of half the cap's angle."""
+    for lost, message in (2, None), (8, "shallow corner at"):
+        x, cells = disc_arrays(96)
+        is_cut = x[:, 0] > np.cos(lost * np.pi / 96) + 1e-9
+        x[is_cut, 0] = np.cos(lost * np.pi / 96)
+        V = space(curved_mesh(x, cells, [(1, (0, 0))], way), degree=4)
+        with warns(message):
+            w = plate(V, [ba.dirichletbc(V, orders=(0,))], nu=0.3).solve()
+        assert message or at(w, 0, 0) == pytest.approx(DISC[(0,)], rel=2e-3)  # the cap's depth

@@ -13,9 +13,8 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from ..mesh.arcs import chords_as_arcs
-from ..mesh.curves import arc_indices
 from ..mesh.failures import together
-from ..mesh.macro import macro_mesh
+from ..mesh.macro import arc_indices, macro_mesh
 from ..reference.polynomials import barycentric, lagrange_element
 from ..space.basis import SmoothBasis
 from ..space.layout import fields_of

@@ -49,8 +49,8 @@ def evaluate(expression: Any, points: ArrayLike) -> NDArray:
     located = locate(macro, points)
     values = np.zeros((located.total, *nodes.shape))
     with together(macro.comm):
-        program = Program(lowering, nodes.flat)
-        values[located.indices] = at_points(program, nodes, located.cells, located.barycentric)
+        program = Program(lowering, nodes)
+        values[located.indices] = at_points(program, located.cells, located.barycentric)
     macro.comm.Allreduce(MPI.IN_PLACE, values)
     return values
 
@@ -64,15 +64,15 @@ def mesh_of(expression: Any) -> MacroMesh | None:
 
 
 def at_points(
-    program: Program, nodes: NDArray, cells: NDArray, points: NDArray, near: NDArray | None = None
+    program: Program, cells: NDArray, points: NDArray, near: NDArray | None = None
 ) -> NDArray:
     """Outputs of a program at `scattered_sites(cells, points, near)`.
 
-    Shape (point, *nodes.shape).
+    Shape (point, *program.shape).
     """
-    values = np.empty((len(cells), *nodes.shape))
+    values = np.empty((len(cells), *program.shape))
     for indices, site in scattered_sites(cells, points, near):
-        values[indices] = np.moveaxis(program.stacked(nodes, site)[..., 0, 0, :], -1, 0)
+        values[indices] = np.moveaxis(program(site)[..., 0, 0, :], -1, 0)
     return values
 
 

@@ -107,6 +107,12 @@ class Form:
         warn_of_thin_cells(self.lowering, (jet for i in self._integrals for jet in i.jets))
         self._smooth_jets = [j for i in self._integrals for j in i.jets_that_need_smoothness()]
 
+    @property
+    def order(self) -> int:
+        """That of the highest derivatives of the test and trial functions."""
+        jets = (jet for i in self._integrals for jet in i.jets if jet.source < self.rank)
+        return max((sum(jet.derivative) for jet in jets), default=0)
+
     def check_data(self, guess: fem.Function | None = None) -> None:
         """Warn if a function other than `guess` has kinks that matter."""
         warn_of_kinks(self.lowering, self._smooth_jets, guess)
@@ -150,7 +156,7 @@ class Form:
     def scalar(self) -> float:
         with together(self.macro.comm):
             total = sum(
-                integrate(Program(self.lowering, [i.root]), i.regions()) for i in self._integrals
+                integrate(Program(self.lowering, i.root), i.regions()) for i in self._integrals
             )
         return float(self.macro.comm.allreduce(total))
 

@@ -125,7 +125,7 @@ class _Sampler:
 
         def sample(site: Site) -> NDArray:
             if ancestry is None:
-                return program.stacked(nodes, site)
+                return program(site)
             rule, count = site.rule, len(site.cells) if site.rule.scattered else 1
             points = rule.barycentric.reshape(len(rule.subcells), count, rule.shape[1], -1)
             inward = points + 1e-6 * (rule.corners.mean(axis=1)[:, None, None] - points)
@@ -133,9 +133,7 @@ class _Sampler:
                 (p @ ancestry.positions[site.cells]).swapaxes(1, 2) for p in (points, inward)
             )
             cells = np.broadcast_to(ancestry.cells[site.cells], points.shape[:3]).ravel()
-            values = at_points(
-                program, nodes, cells, *(p.reshape(len(cells), -1) for p in (points, near))
-            )
+            values = at_points(program, cells, *(p.reshape(len(cells), -1) for p in (points, near)))
             return values.T.reshape(len(nodes), *points.shape[:3])
 
         return sample

@@ -1,213 +1,227 @@
 """Cell matrices in the reference basis.
 
-An integrand is a sum of terms c D^a v D^b u. The chain rule turns the terms with one pair of
-derivative orders into a small matrix G of coefficients of reference derivatives. Where c is
-constant, G contracts with integrals that are the same for all cells. Elsewhere there is a G at
-each quadrature point.
+An integrand is a sum of terms c f D^a v D^b u, where c is constant and f may vary. The chain rule
+turns the terms that have one f into a small matrix G of coefficients of reference derivatives,
+which is constant on each cell. Where f is 1, G contracts with integrals that are the same for all
+cells. Elsewhere there is a sum over quadrature points.
 """
 
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Iterator, Sequence
 from math import comb
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..reference.polynomials import lagrange_element, position
+from ..reference.polynomials import lagrange_element
 from ..space import kernel
 from ..space.basis import Basis
-from ..space.layout import Field
 from ..space.points import Rule, Site
 from ..symbolic.analysis import Terms, separate
-from ..symbolic.graph import ONE
+from ..symbolic.graph import ONE, Graph, Jet
 from ..symbolic.lowering import Lowering
-from ..symbolic.program import Known, Program
+from ..symbolic.program import Known, Program, chain_rule
 from .regions import Region
 from .scatter import Block, Contribution
+from .vectors import Slot
+
+# A reference derivative of a test or trial function: a slot, and a row of its table.
+Derivative = tuple[Slot, int]
 
 
-class Slot(NamedTuple):
-    """The jets of a test or trial function that one table serves."""
+class _Entry(NamedTuple):
+    """An entry of some G."""
 
-    field: int
-    side: int
-    component: int
-    order: int
-
-
-@dataclass
-class Group:
-    """Two slots' terms: (test derivative, trial derivative, constant) by varying factor."""
-
-    test: Slot
-    trial: Slot
-    terms: dict[int, list[tuple[int, int, int]]]
-    same_basis: bool
+    test: Derivative
+    trial: Derivative
+    factor: int  # the node of f
+    row: int  # of the geometry program's values
 
     @property
-    def slots(self) -> tuple[Slot, Slot]:
+    def pair(self) -> tuple[Derivative, Derivative]:
         return self.test, self.trial
-
-    @cached_property
-    def is_symmetric(self) -> bool:
-        mirrored = all(set(ts) == {(b, a, c) for a, b, c in ts} for ts in self.terms.values())
-        return self.same_basis and self.test[1:] == self.trial[1:] and mirrored
-
-    @property
-    def is_constant(self) -> bool:
-        return list(self.terms) == [ONE]
 
 
 class MatrixIntegrand:
     """Terms, sorted into blocks by their test and trial fields and sides."""
 
     def __init__(self, lowering: Lowering, terms: Terms):
-        self.macro = lowering.macro
         self.fields = [source.fields for source in lowering.sources[:2]]
-        parts = separate(lowering.graph, terms.values())
-        groups: dict[tuple[Slot, ...], dict] = defaultdict(lambda: defaultdict(list))
-        for jets, node in terms.items():
-            slots = tuple(Slot(j.field, j.side or 0, j.component, sum(j.derivative)) for j in jets)
-            constant, varying = parts[node]
-            groups[slots][varying].append((*(position(j.derivative) for j in jets), constant))
-        self.blocks: dict[tuple, list[Group]] = defaultdict(list)
-        for (test, trial), grouped in groups.items():
-            same = self.fields[0][test.field].element == self.fields[1][trial.field].element
-            self.blocks[test[:2], trial[:2]].append(Group(test, trial, grouped, same))
-        self.program = Program(lowering, (n for node in terms.values() for n in parts[node]))
-        self._integrals: dict[Any, NDArray] = {}
-        self._condensations: dict[tuple[Rule, int], tuple[Rule, NDArray]] = {}
+        geometry = _geometry(lowering.graph, terms)
+        rows = {node: i for i, node in enumerate(dict.fromkeys(geometry.values()))}
+        self._geometry = Program(lowering, list(rows))
+        factors = list(dict.fromkeys(f for *_, f in geometry if f != ONE))
+        self._factors = Program(lowering, factors)
+        self._factor_rows = {node: i for i, node in enumerate(factors)}
+        self.blocks: dict[tuple, list[_Entry]] = defaultdict(list)
+        for (test, trial, factor), node in geometry.items():
+            self.blocks[test[0][:2], trial[0][:2]].append(_Entry(test, trial, factor, rows[node]))
+        self._centre = Rule((0,), np.zeros((1, lowering.macro.tdim)))
+        self._plans: dict[tuple, _Plan] = {}
 
     def blocks_on(self, region: Region) -> list[Block]:
         return [Block((i, j), (region.sites[a], region.sites[b])) for (i, a), (j, b) in self.blocks]
 
     def contributions(self, region: Region, known: Known) -> Iterator[Contribution]:
         """The cell matrices of `blocks_on(region)`."""
-        largest = max(np.prod([b.dim for b in self._bases(gs[0])]) for gs in self.blocks.values())
-        varies = not all(group.is_constant for groups in self.blocks.values() for group in groups)
-        points = np.prod(region.sites[0].rule.shape) * varies
-        for part, batch in region.batches(int(max(largest // 16, points // 2, 1))):
-            values = self.program(batch.sites, known)
-            for index, groups in enumerate(self.blocks.values()):
-                yield index, part, self._cell_matrices(groups, batch, values)
+        rules = tuple(site.rule for site in region.sites)
+        plans = [self._plan(key, rules, region.weights) for key in self.blocks]
+        size = max(plan.shape[0] * plan.shape[1] for plan in plans)
+        size += len(self._factor_rows) * int(np.prod(rules[0].shape))
+        for part, (sites, _, volumes) in region.batches(size // 16 + 1):
+            geometry = self._geometry(*(Site(self._centre, site.cells) for site in sites))[:, 0, 0]
+            geometry *= volumes
+            factors = self._factors(*sites, known=known) if self._factor_rows else np.zeros(0)
+            for index, plan in enumerate(plans):
+                yield index, part, plan.matrices(geometry, factors)
 
-    def _fields(self, group: Group) -> tuple[Field, Field]:
-        return self.fields[0][group.test.field], self.fields[1][group.trial.field]
+    def _plan(self, block: tuple, rules: tuple[Rule, ...], weights: NDArray) -> _Plan:
+        if (block, rules) not in self._plans:
+            fields = [self.fields[axis][field] for axis, (field, _) in enumerate(block)]
+            self._plans[block, rules] = _Plan(
+                [field.basis for field in fields],
+                [rules[side] for _, side in block],
+                weights,
+                self.blocks[block],
+                self._factor_rows,
+                all(field.is_smooth for field in fields),
+            )
+        return self._plans[block, rules]
 
-    def _bases(self, group: Group) -> list[Basis]:
-        return [field.basis for field in self._fields(group)]
 
-    def _tables(self, group: Group, region: Region) -> list[NDArray]:
-        """The test and trial tables, each of shape (subcell, derivative, point, function)."""
-        return [
-            basis.table(region.sites[slot.side].rule, slot.order)[slot.component]
-            for basis, slot in zip(self._bases(group), group.slots, strict=True)
+def _geometry(graph: Graph, terms: Terms) -> dict[tuple[Derivative, Derivative, int], int]:
+    """The node of each entry of G, by its derivatives and its f."""
+
+    def derivatives(jet: Jet) -> list[tuple[Derivative, int]]:
+        nodes = chain_rule(graph, jet.derivative, jet.side)
+        return [((Slot.of(jet), row), node) for row, node in enumerate(nodes)]
+
+    parts, products = separate(graph, terms.values()), defaultdict(list)
+    for (test, trial), node in terms.items():
+        constant, factor = parts[node]
+        for p, left in derivatives(test):
+            for r, right in derivatives(trial):
+                products[p, r, factor].append(graph.multiply(left, right, constant))
+    # In one order, so that mirrored entries of a symmetric G are one node.
+    return {key: graph.add(*sorted(nodes)) for key, nodes in products.items()}
+
+
+class _Plan:
+    """How one block's matrices are made on one rule.
+
+    Args:
+        bases: The test and trial function's.
+        rules: Theirs.
+        weights: As in `Region`.
+        entries: The block's.
+        factor_rows: Where `matrices` gets each f.
+        is_polynomial: Whether both bases are polynomials on each subcell.
+    """
+
+    def __init__(
+        self,
+        bases: Sequence[Basis],
+        rules: Sequence[Rule],
+        weights: NDArray,
+        entries: list[_Entry],
+        factor_rows: dict[int, int],
+        is_polynomial: bool,
+    ):
+        self._bases, self._rules, self._weights = bases, rules, weights
+        self._entries, self._factor_rows = entries, factor_rows
+        self.shape = bases[0].dim, bases[1].dim
+        if rules[0].scattered:
+            return
+
+        integrals: dict[int, NDArray] = defaultdict(lambda: np.zeros(self.shape))
+        by_degree = defaultdict(list)
+        for entry in entries:
+            if entry.factor == ONE:
+                test, trial = (self._table(axis, rules[axis], entry.pair[axis]) for axis in (0, 1))
+                integrals[entry.row] += np.tensordot(
+                    test * weights[:, None], trial, ((0, 1), (0, 1))
+                )
+            else:
+                by_degree[self._condensed_degree(entry) if is_polynomial else None].append(entry)
+        self._constant_rows = list(integrals)
+        self._integrals = np.reshape([*integrals.values()], (len(integrals), np.prod(self.shape))).T
+        self._sums = [self._sum(degree, group) for degree, group in by_degree.items()]
+
+    def _table(self, axis: int, rule: Rule, derivative: Derivative) -> NDArray:
+        """Shape (subcell, point, function)."""
+        slot, row = derivative
+        return self._bases[axis].table(rule, slot.order)[slot.component, :, row]
+
+    def _condensed_degree(self, entry: _Entry) -> int | None:
+        """The degree of the product of two derivatives, if its nodes are far fewer than the points.
+
+        That product equals its interpolant at Lagrange nodes, so the quadrature sum is the same sum
+        over the nodes, with weighted coefficients moved onto them.
+        """
+        rule, tdim = self._rules[0], self._rules[0].points.shape[1]
+        degree = max(
+            sum(self._bases[axis].degree - entry.pair[axis][0].order for axis in (0, 1)), 1
+        )
+        is_cell = len(rule.entity or range(tdim + 1)) > tdim
+        return degree if is_cell and len(rule.points) >= 2 * comb(degree + tdim, tdim) else None
+
+    def _sum(
+        self, degree: int | None, entries: list[_Entry]
+    ) -> tuple[kernel.QuadratureSum, list[int], NDArray | None]:
+        """The kernel's sum, and for a condensed one its factors' rows and what moves them."""
+        rules, weights, transfer = self._rules, self._weights, None
+        rows = sorted({self._factor_rows[entry.factor] for entry in entries})
+        factor_rows = self._factor_rows
+        if degree:
+            lagrange = lagrange_element(rules[0].points.shape[1], degree)
+            transfer = np.asarray(lagrange.tabulate(0, rules[0].points))[0, ..., 0].T * weights
+            rules = [Rule(rules[0].subcells, np.array(lagrange.points))] * 2
+            weights = np.ones(len(transfer))
+            factor_rows = {e.factor: rows.index(factor_rows[e.factor]) for e in entries}
+        used = [sorted({entry.pair[axis] for entry in entries}) for axis in (0, 1)]
+        test, trial = (
+            np.stack([self._table(axis, rules[axis], d) for d in used[axis]], axis=2)
+            for axis in (0, 1)
+        )
+        terms = [
+            (used[0].index(e.test), used[1].index(e.trial), e.row, factor_rows[e.factor])
+            for e in entries
         ]
+        is_symmetric = set(terms) == {(r, p, *rest) for p, r, *rest in terms} and np.array_equal(
+            test, trial
+        )
+        test *= weights[:, None, None]
+        return kernel.QuadratureSum(test, trial, terms, is_symmetric), rows, transfer
 
-    def _cell_matrices(self, groups: list[Group], batch: Region, values: dict[int, Any]) -> NDArray:
-        """Shape (row, column, cell)."""
-        count = len(batch.volumes)
-        shape = *(basis.dim for basis in self._bases(groups[0])), count
-        if batch.sites[0].rule.scattered:
-            return np.ascontiguousarray(sum(self._on_own_points(g, batch, values) for g in groups))
-        if constant := [group for group in groups if group.is_constant]:
-            geometry = [self._geometry(g, ONE, batch, values).reshape(-1, count) for g in constant]
-            matrices = (
-                self._reference_integrals(constant, batch) @ np.concatenate(geometry)
-            ).reshape(shape)
-        else:
-            matrices = np.zeros(shape)
-        for group in groups:
-            if not group.is_constant:
-                self._add_by_quadrature(group, batch, values, matrices)
+    def matrices(self, geometry: NDArray, factors: NDArray) -> NDArray:
+        """From G's entries (row, cell) and f (row, subcell, point, cell): (row, column, cell)."""
+        if self._rules[0].scattered:
+            return self._on_own_points(geometry, factors)
+        matrices = (self._integrals @ geometry[self._constant_rows]).reshape(*self.shape, -1)
+        for total, rows, transfer in self._sums:
+            total.add(geometry, factors if transfer is None else transfer @ factors[rows], matrices)
         return matrices
 
-    def _on_own_points(self, group: Group, batch: Region, values: dict[int, Any]) -> NDArray:
-        """A group's matrices on curved cells, which share no tables."""
-        test, trial = map(batch.sites[0].rule.by_cell, self._tables(group, batch))
-        weighted = sum(
-            self._geometry(group, v, batch, values)[:, :, None] * (batch.weights * values[v])
-            for v in group.terms
-        )
-        mixed = np.einsum("prqc,crqn->cpqn", weighted, trial, optimize=True)
-        left, right = (table.reshape(len(table), -1, table.shape[3]) for table in (test, mixed))
-        return (left.swapaxes(1, 2) @ right).transpose(1, 2, 0)
+    def _on_own_points(self, geometry: NDArray, factors: NDArray) -> NDArray:
+        """`matrices` on curved cells, which share no tables."""
+        count, points = geometry.shape[1], self._rules[0].scattered
 
-    def _geometry(
-        self, group: Group, varying: int, batch: Region, values: dict[int, Any]
-    ) -> NDArray:
-        """G over the varying factor, shape (test derivative, trial derivative, cell)."""
-        a, b, constants = map(list, zip(*group.terms[varying], strict=True))
-        left, right = (
-            batch.sites[s.side].take(self.macro.chain_rule(s.order)) for s in group.slots
-        )
-        factors = (
-            np.array([values[c] for c in constants], dtype=float)[:, None, None] * batch.volumes
-        )
-        return np.einsum("tpc,trc->prc", left[a] * factors, right[b])
+        def table(axis: int, derivative: Derivative) -> NDArray:
+            return self._table(axis, self._rules[axis], derivative).reshape(count, points, -1)
 
-    def _reference_integrals(self, groups: list[Group], region: Region) -> NDArray:
-        """Shape (row * column, every group's test derivative * trial derivative)."""
-        key = groups[0].slots, tuple(site.rule for site in region.sites)
-        if key not in self._integrals:
-            integrals = []
-            for group in groups:
-                test, trial = self._tables(group, region)
-                products = np.tensordot(test * region.weights[:, None], trial, ((0, 2), (0, 2)))
-                integrals.append(
-                    products.transpose(1, 3, 0, 2).reshape(test.shape[-1] * trial.shape[-1], -1)
-                )
-            self._integrals[key] = np.hstack(integrals)
-        return self._integrals[key]
-
-    def _add_by_quadrature(
-        self, group: Group, batch: Region, values: dict[int, Any], matrices: NDArray
-    ) -> None:
-        shape = *batch.sites[0].rule.shape, len(batch.volumes)
-        geometry = np.array([self._geometry(group, v, batch, values) for v in group.terms])
-        factors = np.array([np.broadcast_to(values[v], shape) for v in group.terms], dtype=float)
-        degree = sum(
-            b.degree - s.order for b, s in zip(self._bases(group), group.slots, strict=True)
+        weighted: dict[tuple[Derivative, Derivative], NDArray] = defaultdict(
+            lambda: 0 * self._weights
         )
-        if condensed := self._condensed(batch.sites[0].rule, batch.weights, max(degree, 1), group):
-            rule, transfer = condensed
-            factors = np.ascontiguousarray(
-                np.moveaxis(np.tensordot(transfer, factors, (1, 2)), 0, 2)
-            )
-            batch = Region(
-                (Site(rule, batch.sites[0].cells),), np.ones(len(transfer)), batch.volumes
-            )
-        test, trial = self._tables(group, batch)
-        kernel.add_quadrature(
-            test, trial, batch.weights, geometry, factors, matrices, group.is_symmetric
+        for test, trial, factor, row in self._entries:
+            varying = 1 if factor == ONE else factors[self._factor_rows[factor], 0]
+            weighted[test, trial] += self._weights * geometry[row] * varying
+        mixed: dict[Derivative, NDArray] = defaultdict(
+            lambda: np.zeros((count, points, self.shape[1]))
         )
-
-    def _condensed(
-        self, rule: Rule, weights: NDArray, degree: int, group: Group
-    ) -> tuple[Rule, NDArray] | None:
-        """Far fewer points, and the matrix that moves a weighted coefficient onto them.
-
-        A product of basis functions is a polynomial of this degree, and so equals its interpolant
-        at Lagrange nodes. The quadrature sum is then the same sum over the nodes.
-        """
-        tdim = self.macro.tdim
-        is_polynomial = all(field.is_smooth for field in self._fields(group))
-        if (
-            not is_polynomial
-            or len(rule.entity or range(tdim + 1)) <= tdim
-            or len(weights) < 2 * comb(degree + tdim, tdim)
-        ):
-            return None
-        if (rule, degree) not in self._condensations:
-            lagrange = lagrange_element(tdim, degree)
-            transfer = np.asarray(lagrange.tabulate(0, rule.points))[0, ..., 0].T * weights
-            self._condensations[rule, degree] = (
-                Rule(rule.subcells, np.array(lagrange.points)),
-                transfer,
-            )
-        return self._condensations[rule, degree]
+        for (test, trial), weights in weighted.items():
+            mixed[test] += weights.T[..., None] * table(1, trial)
+        products = [table(0, test).swapaxes(1, 2) @ right for test, right in mixed.items()]
+        return np.ascontiguousarray(np.sum(products, axis=0).transpose(1, 2, 0))

@@ -10,10 +10,9 @@ import basix
 import numpy as np
 from numpy.typing import NDArray
 
-from ..mesh.curves import arc_indices
 from ..mesh.failures import together
 from ..mesh.internals import unwrap
-from ..mesh.macro import MacroMesh, cell_entities, facet_opposites
+from ..mesh.macro import MacroMesh, arc_indices, cell_entities, facet_opposites
 from ..mesh.parallel import anywhere, local_size, share
 from ..mesh.tags import checked_indices
 from ..reference.parameters import CELL_NAMES

@@ -3,16 +3,31 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..reference.polynomials import position
 from ..symbolic.analysis import factorise
+from ..symbolic.graph import Jet
 from ..symbolic.lowering import Lowering
-from ..symbolic.program import Known, Program
+from ..symbolic.machine import Place, Port
+from ..symbolic.program import Known, Program, chain_rule
 from .regions import Region
+
+
+class Slot(NamedTuple):
+    """The jets of a test or trial function that one table serves."""
+
+    field: int
+    side: int
+    component: int
+    order: int
+
+    @classmethod
+    def of(cls, jet: Jet) -> Slot:
+        return cls(jet.field, jet.side or 0, jet.component, sum(jet.derivative))
 
 
 def integrate(program: Program, regions: Sequence[Region]) -> float:
@@ -20,44 +35,54 @@ def integrate(program: Program, regions: Sequence[Region]) -> float:
     total = 0.0
     for region in regions:
         for _, (sites, weights, volumes) in region.batches():
-            (values,) = program(sites).values()
-            values = np.broadcast_to(values, (*sites[0].rule.shape, len(volumes)))
-            total += (weights.reshape(len(weights), -1) * values).sum(axis=(0, 1)) @ volumes
+            weighted = weights.reshape(len(weights), -1) * program(*sites)
+            total += weighted.sum(axis=(0, 1)) @ volumes
     return total
 
 
 class VectorIntegrand:
-    """An integrand as coefficients of the jets of source 0."""
+    """An integrand as coefficients of the reference derivatives of source 0."""
 
     def __init__(self, lowering: Lowering, root: int):
-        self.macro, self.fields = lowering.macro, lowering.sources[0].fields
-        terms = factorise(lowering.graph, root, [0])
-        self.program = Program(lowering, terms.values())
-        # (field, side) -> (component, order) -> [(derivative, coefficient)]
-        self.groups: dict[tuple, dict[tuple, list]] = defaultdict(lambda: defaultdict(list))
-        for (jet,), node in terms.items():
-            group = self.groups[jet.field, jet.side or 0][jet.component, sum(jet.derivative)]
-            group.append((position(jet.derivative), node))
+        graph, self.fields = lowering.graph, lowering.sources[0].fields
+        terms = defaultdict(list)
+        for (jet,), node in factorise(graph, root, [0]).items():
+            for row, factor in enumerate(chain_rule(graph, jet.derivative, jet.side)):
+                terms[Place(Slot.of(jet), row)].append(graph.multiply(factor, node))
+        self._slots = list(dict.fromkeys(Slot(*place.port) for place in terms))  # type: ignore[misc]
+        self._program = Program(lowering, [graph.add(*parts) for parts in terms.values()], terms)
 
     def add(self, region: Region, local: Sequence[NDArray], known: Known | None = None) -> None:
         """Add the integral over a region to each field's local vector."""
-        for _, (sites, weights, volumes) in region.batches():
-            values = self.program(sites, known)
-            for (field, side), groups in self.groups.items():
-                basis, site = self.fields[field].basis, sites[side]
-                subcells, points = site.rule.shape
-                vectors = np.zeros((subcells, basis.dim, len(volumes)))
-                for (component, order), terms in groups.items():
-                    derivatives, nodes = map(list, zip(*terms, strict=True))
-                    physical = np.empty((subcells, len(nodes), points, len(volumes)))
-                    for i, node in enumerate(nodes):
-                        np.multiply(values[node], weights.reshape(points, -1), out=physical[:, i])
-                    chain_rule = site.take(self.macro.chain_rule(order))[derivatives] * volumes
-                    reference = np.einsum("apc,saqc->spqc", chain_rule, physical)
-                    table = basis.table(site.rule, order)[component]
-                    if site.rule.scattered:
-                        vectors += np.einsum("cpqn,spqc->snc", site.rule.by_cell(table), reference)
-                    else:
-                        table = table.reshape(subcells, -1, basis.dim).swapaxes(1, 2)
-                        vectors += table @ reference.reshape(subcells, -1, len(volumes))
-                basis.add(site, vectors, local[field])
+        # Only the coordinates pass through memory at each point, so batches can be long.
+        for _, batch in region.batches(int(np.prod(region.sites[0].rule.shape)) // 8 + 1):
+            for (field, side), vectors in self._cell_vectors(batch, known).items():
+                vectors *= batch.volumes
+                self.fields[field].basis.add(batch.sites[side], vectors, local[field])
+
+    def _cell_vectors(self, batch: Region, known: Known | None) -> dict[tuple[int, int], NDArray]:
+        """By field and side, shape (subcell or 1, function, cell)."""
+        sites, weights, volumes = batch
+        (subcells, points), is_scattered = sites[0].rule.shape, sites[0].rule.scattered
+        vectors, tables = {}, {}
+        ports: dict[Hashable, Port] = {}
+        for slot in self._slots:
+            field = self.fields[slot.field]
+            shape = 1 if field.is_smooth else subcells, field.basis.dim, len(volumes)
+            if slot[:2] not in vectors:
+                vectors[slot[:2]] = np.zeros(shape)
+            table = tables[slot] = field.basis.table(sites[slot.side].rule, slot.order)[
+                slot.component
+            ]
+            ports[slot] = (
+                Port(np.empty((table.shape[1], 1, points, len(volumes))))
+                if is_scattered
+                else Port(vectors[slot[:2]], table)
+            )
+        self._program.write(ports, sites, known, weights)
+        for slot in self._slots if is_scattered else ():  # each cell has a table of its own
+            weighted = ports[slot].data * weights.reshape(points, -1)
+            vectors[slot[:2]] += np.einsum(
+                "cpqn,psqc->snc", sites[0].rule.by_cell(tables[slot]), weighted
+            )
+        return vectors

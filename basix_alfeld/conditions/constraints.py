@@ -78,18 +78,31 @@ class Constraints:
 
     Calls are collective.
 
+    Args:
+        layout: The DOFs.
+        bcs: This package's conditions, and stock ones.
+        finest: The layout that the conditions are for, if `layout` is on a coarser mesh.
+        order: That of the form's highest derivatives, if there is a form.
+
     Attributes:
         free: For each free DOF, the owned DOF of the same block that it takes the place of.
         parts: Each field's range of the free DOFs.
     """
 
-    def __init__(self, layout: Layout, bcs: Sequence[Any], finest: Layout | None = None):
-        """`finest` is the layout that the conditions are for, if `layout` is on a coarser mesh."""
+    def __init__(
+        self,
+        layout: Layout,
+        bcs: Sequence[Any],
+        finest: Layout | None = None,
+        order: int | None = None,
+    ):
         self.layout, self.bcs, self.comm = layout, list(bcs), layout.comm
         finest = finest or layout
         level = next(a for a in finest.macro.ancestors() if a.macro is layout.macro)
         self._stock = [bc for bc in bcs if not isinstance(bc, Condition)]
         self.conditions = [bc for bc in bcs if isinstance(bc, Condition)]
+        if order is not None:
+            self.conditions = [bc.for_order(order) for bc in self.conditions]
         self._blocks = self._solve(finest, level)
 
         is_free = ~self._fixed_by_stock()

@@ -56,6 +56,7 @@ class ArcConditions:
         arcs: Those of owned and ghost cells.
         tilts: How far rounding may have turned each facet (owned cell, facet).
         ends_at_chords: Whether the domain does.
+        form_order: That of the form's highest derivatives, if it is known.
     """
 
     def __init__(
@@ -66,10 +67,13 @@ class ArcConditions:
         arcs: Arcs,
         tilts: NDArray,
         ends_at_chords: bool,
+        form_order: int | None,
     ):
         self.basis, self.macro, self.blocks = basis, basis.macro, basis.reference.blocks
         self._lowering, self._data, self._arcs, self._tilts = lowering, data, arcs, tilts
         self._ends_at_chords, self._is_outer = ends_at_chords, self.macro.outer_facets
+        # The highest order that has values on facets, in the form's energy.
+        self._top = min(basis.reference.smoothness, (form_order or basis.degree) - 1)
         t, weights = legendre.leggauss(basis.degree + 1 + _EXTRA_POINTS)
         self._t, self._weights = (1 + t) / 2, weights / 2
 
@@ -105,7 +109,8 @@ class ArcConditions:
         nodes = np.array([terms.get(tuple(jet), ZERO) for jet in jets.tolist()])
         rows = scales * self._sampler(nodes, site)().reshape(-1, len(jets))
         coupling = rows
-        if self._ends_at_chords:
+        # A clamp's vertices may stay on the chords, and so give no steep polynomial a handle.
+        if self._ends_at_chords and not set(range(self._top + 1)) <= set(self._data):
             coupling = np.einsum("ea,eab->eb", rows, _taylor_shift(jets, arcs.offsets(_ENDS)))
         leading = rows[:, block.dofs].copy()
         coupling[:, block.dofs] -= leading
@@ -151,7 +156,7 @@ class ArcConditions:
     def _sampler(self, nodes: NDArray, site: Site) -> Callable[[], NDArray]:
         """A function that gives the nodes' present values, shape (arc, point, node)."""
         program = Program(self._lowering, nodes)
-        return lambda: program.stacked(nodes, site)[:, 0].T
+        return lambda: program(site)[:, 0].T
 
     def _moments(self, arcs: Arcs, block: Block) -> NDArray:
         """The weights (arc, moment, point) of Legendre moments, by the length of the arc."""
@@ -177,11 +182,11 @@ class ArcConditions:
         values = term(0)
         if not self._ends_at_chords:
             return values
-        spare = self.basis.reference.smoothness - order
+        spare = self._top - order
         is_outer = self._is_outer[arcs.cells, arcs.facets, None, None]
         shift = np.sum([0 * values, *map(term, range(1, spare + 1))], axis=0)
         # In the highest order, half the way makes up for the energy that the sliver would have.
-        outer_shift = (shift if spare else term(1) / 2) @ _low_degree_fit(self.basis)
+        outer_shift = (term(1) / 2 if spare == 0 else shift) @ _low_degree_fit(self.basis)
         # Inside the domain the sliver is in a cell, and both cells must agree.
         return values + np.where(is_outer, outer_shift, shift)
 

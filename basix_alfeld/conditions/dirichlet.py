@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from copy import copy
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -13,9 +14,9 @@ from numpy.typing import ArrayLike, NDArray
 from ..assembly.interpolate import as_data, derivatives, field_components, is_python_function
 from ..assembly.smoothness import kinks, warn_of_kinks
 from ..mesh.arcs import Arcs
-from ..mesh.curves import arc_indices, inherited, with_ghosts
+from ..mesh.curves import inherited, with_ghosts
 from ..mesh.failures import warn_once
-from ..mesh.macro import Ancestry, MacroMesh, facet_opposites, spanned_entities
+from ..mesh.macro import Ancestry, MacroMesh, arc_indices, facet_opposites, spanned_entities
 from ..mesh.outline import Outline, too_coarse
 from ..mesh.parallel import anywhere
 from ..mesh.tags import on_macro_cells
@@ -126,21 +127,40 @@ class DirichletBC(Condition):
             )
 
         self._surface = Surface(macro, self._marked, self.curved)
-        self._traced = self._trace() if macro.tdim == 2 else None
+        self._form_order: int | None = None
         self._support = self._support_on(macro.ancestors()[0])
         self.has_arcs = anywhere(macro.comm, any(len(arcs) for arcs, _ in self._support.arcs))
         self._check_surface()
+        if macro.tdim == 2:
+            self._check_corners()
 
-    def _trace(self) -> Arcs | None:
-        """The arcs for which `curved` takes straight edges of the coarsest mesh."""
+    def for_order(self, order: int) -> DirichletBC:
+        suited = copy(self)
+        suited._form_order = order
+        return suited
+
+    def _outline(self) -> Outline:
+        """The straight edges of the boundary and of the support, on the coarsest mesh."""
+        level = self._macro.ancestors()[-1]
+        macro = level.macro
+        is_straight = arc_indices(macro, macro.arcs)[: macro.num_owned] < 0
+        return Outline(macro, (macro.boundary | coarsened(self._marked, level)) & is_straight)
+
+    def _check_corners(self) -> None:
         level = self._macro.ancestors()[-1]
         root, marked = level.macro, coarsened(self._marked, level)
-        is_straight = arc_indices(root, root.arcs)[: root.num_owned] < 0
-        outline = Outline(root, (root.boundary | marked) & is_straight)
-        corners = outline.coarse_corners(marked)
+        corners = self._outline().coarse_corners(marked)
         if len(corners) >= (1 if self.curved else _FEWEST_SIDES):
             warn_once(root.comm, too_coarse(corners))
-        return outline.traced(keeps_corners=False) if self.curved else None
+        if root.arcs is None or self.orders[:2] == (0, 1):
+            return
+        for corner in Outline(root, root.boundary).shallow_corners(root.arcs, marked)[:1]:
+            message = (
+                f"The curved boundary has a shallow corner at {corner}. This support holds the "
+                "slope there, and the error from that can be 10% and falls very slowly. Round the "
+                "corner, or refine many times around it."
+            )
+            warn_once(root.comm, message)
 
     def _check_surface(self) -> None:
         comm = self._macro.comm
@@ -173,9 +193,10 @@ class DirichletBC(Condition):
         facets = macro.entities[-2]
         straight = facets.spread(marked.astype(np.int8))[facets.of_cell] > 0
         kinds = [] if macro.arcs is None else [(macro.arcs, False)]
-        if self._traced is not None:
-            pieces = inherited(macro, macro.ancestors()[-1], self._traced, pinned=False)
-            kinds.append((with_ghosts(macro, pieces), True))
+        if self.curved and macro.tdim == 2:
+            arcs = self._outline().traced(keeps_corners=False)
+            arcs = inherited(macro, macro.ancestors()[-1], arcs, pinned=False)
+            kinds.append((with_ghosts(macro, arcs), True))
         kinds = [(arcs[straight[arcs.cells, arcs.facets]], at_chords) for arcs, at_chords in kinds]
         for arcs, _ in kinds:
             straight[arcs.cells, arcs.facets] = False
@@ -223,8 +244,9 @@ class DirichletBC(Condition):
                     if order is None
                     else {order: nodes[index]}
                 )
+        tilt, order = support.surface.tilt, self._form_order
         return [
-            ArcConditions(field.smooth, lowering, data, arcs, support.surface.tilt, at_chords)
+            ArcConditions(field.smooth, lowering, data, arcs, tilt, at_chords, order)
             for arcs, at_chords in support.arcs
         ]
 
@@ -268,22 +290,20 @@ class DirichletBC(Condition):
         subcell = int(facet_opposites(tdim)[facet])
         ((_, points, weights),) = field.element.reference.moment_rules(block, subcell)
         site = Site(Rule.in_subcell(subcell, points, entity=tuple(range(tdim))), cells)
-        # The rows, their combinations of Cartesian derivatives, and the nodes of those.
+        # The rows, their combinations of Cartesian derivatives, and the program of those.
         parts = []
         for j, nodes in self._data.items():
             rows = np.flatnonzero((block.derivatives[:, 0] == j) | (j is None))
             if len(rows):
                 along, order = (directions, n) if j is None else (directions[1:], n - j)
                 jets = derivatives(self.lowering.graph, nodes[index], tdim, order)
-                parts.append(
-                    (rows, symmetric_power(along, order), jets, Program(self.lowering, jets))
-                )
+                parts.append((rows, symmetric_power(along, order), Program(self.lowering, jets)))
         scale = root_weights(len(directions), n)[:, None]
 
         def data() -> NDArray:
             values = np.zeros((*chosen.shape, len(weights)))
-            for rows, combinations, jets, program in parts:
-                moments = weights @ program.stacked(jets, site)[:, 0]
+            for rows, combinations, program in parts:
+                moments = weights @ program(site)[:, 0]
                 values[:, rows] = np.einsum("tgc,gmc->ctm", combinations, moments)
             return (scale * values)[chosen]
 

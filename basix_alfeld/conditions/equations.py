@@ -52,6 +52,10 @@ class Condition(ABC):
     lowering: Lowering  # of the value
     has_arcs = False  # on any rank
 
+    def for_order(self, order: int) -> Condition:
+        """The condition as it suits a form with derivatives up to this order."""
+        return self
+
     @abstractmethod
     def check_data(self) -> None:
         """Warn if a function in the data has kinks that matter. Collective."""

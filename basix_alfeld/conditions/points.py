@@ -71,7 +71,7 @@ class PointSupport(Condition):
             level.cells[self._cells], coordinates.argmax(axis=1)
         ]
         nodes = self._data[index]
-        data = partial(at_points, Program(self.lowering, nodes), nodes, self._cells, coordinates)
+        data = partial(at_points, Program(self.lowering, nodes), self._cells, coordinates)
         zeros = np.zeros(len(vertices))
         yield Equations(
             field.element.reference.blocks[0],

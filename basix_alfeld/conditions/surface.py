@@ -12,8 +12,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from ..arrays import padded_groups
-from ..mesh.curves import arc_indices
-from ..mesh.macro import Ancestry, MacroMesh, facet_entities, spanned_entities
+from ..mesh.macro import Ancestry, MacroMesh, arc_indices, facet_entities, spanned_entities
 from ..mesh.parallel import Route
 from ..mesh.quality import CORNER_ANGLE, ROUNDING, facet_areas, facet_tilts, least_turns
 

@@ -17,7 +17,7 @@ from . import levelsets
 from .arcs import NODES, Arcs, chords_as_arcs, cross, edge_ends
 from .failures import together, warn_once
 from .levelsets import LevelSet
-from .macro import Ancestry, MacroMesh, facet_entities, spanned_entities
+from .macro import Ancestry, MacroMesh, arc_indices, facet_entities, spanned_entities
 from .outline import Outline, too_coarse
 from .parallel import Route, anywhere
 from .quality import facet_tilts
@@ -42,7 +42,11 @@ def bend(macro: MacroMesh, curved: bool | Sequence[LevelSet], order: NDArray) ->
     else:
         facets = _bent_by_geometry(macro, order) if is_high_order else np.array(macro.boundary)
     if not isinstance(curved, bool) or is_high_order:
-        _warn_of_inner_facets(macro, facets & ~macro.boundary)
+        # In 3D a curved edge of the boundary bends the inner faces at it too.
+        is_apart = (macro.tdim == 2) | (
+            _outer_vertices(macro)[:, facet_entities(macro.tdim, 0)].sum(axis=2) < 2
+        )
+        _warn_of_inner_facets(macro, facets & ~macro.boundary & is_apart)
 
     if macro.tdim == 3:
         macro.stands_for_curve = facets & macro.boundary
@@ -56,11 +60,10 @@ def bend(macro: MacroMesh, curved: bool | Sequence[LevelSet], order: NDArray) ->
 
     outline = Outline(macro, macro.boundary)
     if not isinstance(curved, bool):
-        arcs = _following(outline.edges, curved, followers, macro)
+        arcs = _following(outline, curved, followers)
     elif is_high_order:
-        arcs = outline.edges.through(_geometry_offsets(macro, order, *np.nonzero(macro.boundary)))
-        # A parabola's tangent misses its circle's by a quarter of the cube of its angle.
-        arcs = outline.bent(outline.with_tilts(arcs, np.ones(len(arcs)), (4 * arcs.bulges) ** 3))
+        offsets = _geometry_offsets(macro, order, *np.nonzero(macro.boundary))
+        arcs = outline.interpolated(outline.edges.through(offsets))
     else:
         if corners := outline.coarse_corners(macro.boundary):
             warn_once(macro.comm, too_coarse(corners))
@@ -78,7 +81,7 @@ def set_arcs(macro: MacroMesh, arcs: Arcs) -> None:
             raise ValueError(
                 f"The arc from {a} to {b} bends too far for its cell: it leaves the third of the "
                 "cell that lies at that edge. Use shorter edges on the curve there, or move the "
-                "cell's third vertex away from it."
+                "cell's third vertex away from it. At a cusp no mesh will do, so cut off its tip."
             )
     if anywhere(macro.comm, len(arcs)):
         macro.arcs = with_ghosts(macro, arcs)
@@ -97,14 +100,6 @@ def with_ghosts(macro: MacroMesh, arcs: Arcs) -> Arcs:
         padded = np.concatenate([own, np.zeros((1, *own.shape[1:]))])
         all_rows[:] = np.concatenate([own, route.reply(padded[index])[cells, facets]])
     return extra
-
-
-def arc_indices(macro: MacroMesh, arcs: Arcs | None) -> NDArray:
-    """The arc of each (cell, facet), or -1. Not collective."""
-    index = np.full((macro.num_cells, macro.tdim + 1), -1)
-    if arcs is not None:
-        index[arcs.cells, arcs.facets] = np.arange(len(arcs))
-    return index
 
 
 def inherited(macro: MacroMesh, ancestry: Ancestry, arcs: Arcs, pinned: bool) -> Arcs:
@@ -155,29 +150,33 @@ def _bent_by_geometry(macro: MacroMesh, order: NDArray) -> NDArray:
     return (4 * heights > sizes * facet_tilts(macro, cells, facets)).reshape(macro.boundary.shape)
 
 
+def _outer_vertices(macro: MacroMesh) -> NDArray:
+    """Whether each (owned cell, vertex) lies on the boundary."""
+    in_facet = (facet_entities(macro.tdim, 0)[..., None] == np.arange(macro.tdim + 1)).any(axis=1)
+    vertices = macro.entities[0]
+    marks = vertices.spread((macro.boundary @ in_facet).astype(np.int8))
+    return marks[vertices.of_cell[: macro.num_owned]] > 0
+
+
 def _facets_on(macro: MacroMesh, level_sets: Sequence[LevelSet]) -> list[NDArray]:
     """For each level set, the facets (owned cell, facet) whose vertices all lie on it."""
-    tdim, owned, vertices = macro.tdim, macro.num_owned, macro.entities[0].of_cell
+    tdim, owned = macro.tdim, macro.num_owned
     points, sizes = macro.vertices[..., :owned].transpose(2, 0, 1), macro.diameters[:owned, None]
     cells, facets = np.indices(macro.boundary.shape).reshape(2, -1)
     tolerances = sizes * facet_tilts(macro, cells, facets).reshape(-1, tdim + 1).min(
         1, keepdims=True
     )
-    of_facet = facet_entities(tdim, 0)
-    in_facet = (of_facet[..., None] == np.arange(tdim + 1)).any(axis=1)
-    is_outer = macro.entities[0].spread((macro.boundary @ in_facet).astype(np.int8))[vertices] > 0
+    of_facet, is_outer = facet_entities(tdim, 0), _outer_vertices(macro)
     # An inner facet that only joins vertices of the boundary is no part of the curve.
-    may_follow = macro.boundary | ~is_outer[:owned, of_facet].all(axis=2)
+    may_follow = macro.boundary | ~is_outer[:, of_facet].all(axis=2)
     found = []
     for i, phi in enumerate(level_sets):
         with together(macro.comm):
             on_set = levelsets.lies_on(phi, points, sizes, tolerances)
         found.append(on_set[:, of_facet].all(axis=2) & may_follow)
         if not anywhere(macro.comm, found[-1].any()):
-            values = np.abs(levelsets.values(phi, points[is_outer[:owned]]))
-            mine = [
-                (values[j], points[is_outer[:owned]][j].tolist()) for j in np.argsort(values)[:1]
-            ]
+            values = np.abs(levelsets.values(phi, points[is_outer]))
+            mine = [(values[j], points[is_outer][j].tolist()) for j in np.argsort(values)[:1]]
             value, point = min(macro.comm.allreduce(mine), default=(np.nan, None))
             raise ValueError(
                 f"No edge of the mesh lies on level set {i} of `curved`. On the boundary it is "
@@ -187,18 +186,16 @@ def _facets_on(macro: MacroMesh, level_sets: Sequence[LevelSet]) -> list[NDArray
     return found
 
 
-def _following(
-    edges: Arcs, level_sets: Sequence[LevelSet], followers: list[NDArray], macro: MacroMesh
-) -> Arcs:
+def _following(outline: Outline, level_sets: Sequence[LevelSet], followers: list[NDArray]) -> Arcs:
     """The bent arcs. An edge that lies on several level sets follows the first."""
-    series = edges.series.copy()
+    macro, edges, series = outline.macro, outline.edges, outline.edges.series.copy()
     with together(macro.comm):
         first = np.argmax([*followers, macro.boundary], axis=0)[edges.cells, edges.facets]
         for i, phi in enumerate(level_sets):
             series[first == i] = levelsets.followed(phi, edges[first == i]).series
     arcs = replace(edges, series=series)
-    heights = arcs.bulges * arcs.lengths
-    return arcs[heights > _ROUND_OFF * np.abs(arcs.corners).max(axis=(1, 2), initial=0)]
+    round_off = _ROUND_OFF * np.abs(arcs.corners).max(axis=(1, 2), initial=0)
+    return outline.with_tilts(arcs, arcs.bulges * arcs.lengths > round_off, False, 0)
 
 
 def _warn_of_inner_facets(macro: MacroMesh, facets: NDArray) -> None:

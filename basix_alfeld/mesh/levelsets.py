@@ -37,7 +37,7 @@ def lies_on(phi: LevelSet, points: NDArray, sizes: NDArray, tolerances: NDArray)
     changes = [
         values(phi, points + steps[..., None] * axis) - here for axis in np.eye(points.shape[-1])
     ]
-    return np.abs(here) * steps <= tolerances * np.linalg.norm(changes, axis=0)
+    return np.abs(here) * steps <= tolerances * np.abs(changes).sum(axis=0)
 
 
 def followed(phi: LevelSet, edges: Arcs) -> Arcs:

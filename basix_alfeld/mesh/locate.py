@@ -10,10 +10,9 @@ from dolfinx import geometry
 from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 
-from .curves import arc_indices
 from .failures import together
 from .internals import input_cell_indices
-from .macro import MacroMesh
+from .macro import MacroMesh, arc_indices
 
 # A point is on a facet if it is only the round-off of its coordinates away.
 _ON_FACET = 1e-15

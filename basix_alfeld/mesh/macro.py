@@ -183,6 +183,14 @@ def macro_mesh(split: mesh.Mesh | ufl.AbstractDomain) -> MacroMesh:
     return _MACRO_MESHES[domain]
 
 
+def arc_indices(macro: MacroMesh, arcs: Arcs | None) -> NDArray:
+    """The arc of each (cell, facet), or -1."""
+    index = np.full((macro.num_cells, macro.tdim + 1), -1)
+    if arcs is not None:
+        index[arcs.cells, arcs.facets] = np.arange(len(arcs))
+    return index
+
+
 @cache
 def subcell_corners(tdim: int) -> NDArray:
     """The subcells' vertices, shape (subcell, vertex, barycentric coordinate in the macro cell)."""

@@ -7,18 +7,23 @@ are positive to the left for one who walks from that end into the edge.
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..arrays import padded_groups
 from .arcs import NODES, Arcs, chords_as_arcs, edge_ends
-from .macro import MacroMesh
+from .macro import MacroMesh, arc_indices
 from .parallel import Route
 from .quality import CORNER_ANGLE, facet_tilts, least_turns
 
 _COARSEST_TURN = np.radians(80)  # a pentagon may stand for a circle, but a square is a square
-_STEADY = 0.4  # an arc's turn is at least this much of the next one, even where it ends
+_SHARPEST_TIP = np.radians(120)  # that a coarse oval may have
+_STEADY = 0.15  # a coarse curve turns by at least this much of the next turn, even beside a tip
+# An arc's corner that is shallower than this counts as smooth. It changes the solution by less than
+# the error of holding the slope there, which hardly falls as the mesh is refined.
+_SMOOTH = np.radians(5)
 _ALIKE = 0.05  # how far the angles that one circle gives may differ, relatively, from rounding
 
 
@@ -49,6 +54,17 @@ class Outline:
         self._partners = others[np.arange(len(others)), cosines.argmax(axis=1)]
         self.turns = np.angle(-self._chords / self.across(self._chords))
 
+        # The angle from tangent to chord, for the circle through a vertex and the two beside it.
+        is_smooth = self._is_smooth = np.abs(self.turns) < CORNER_ANGLE
+        spans = np.where(is_smooth, np.abs(self._chords - self.across(self._chords)), 1)
+        angles = self._angles = np.arcsin(
+            np.abs(self._chords) * np.sin(self.turns * is_smooth) / spans
+        )
+        # A vertex is inside a circle if four in a row lie on it, or inside a line if three do.
+        tolerance = np.minimum(self._rounding, _ALIKE * np.abs(angles))
+        is_round = is_smooth.all(axis=1)[:, None] & (np.abs(angles + angles[:, ::-1]) <= tolerance)
+        self._is_inside = is_round | self.across(is_round) | (np.abs(self.turns) <= self._rounding)
+
     def across(self, values: NDArray) -> NDArray:
         """For each end, the value at the end that it continues."""
         flat = np.broadcast_to(values, self._chords.shape).ravel()
@@ -56,30 +72,43 @@ class Outline:
 
     def coarse_corners(self, among: NDArray) -> list[list[float]]:
         """A few of the corners on facets `among` that look like a curve with too few edges."""
-        sizes = np.abs(self.turns)
-        goes_on = -self.turns[:, ::-1] * self.turns > _STEADY * sizes**2
-        suspects = (sizes >= CORNER_ANGLE) & (sizes < _COARSEST_TURN) & goes_on
-        suspects &= self.across(goes_on) & among[self.edges.cells, self.edges.facets, None]
-        mine = np.unique(self.edges.corners[:, :2][suspects], axis=0)[:100]
+        sizes, next_turns = np.abs(self.turns), -self.turns[:, ::-1] * np.sign(self.turns)
+        goes_on = (next_turns > _STEADY * sizes) & (next_turns < _COARSEST_TURN)
+        is_circle = self._is_inside[:, ::-1]
+        suspects = ~self._is_smooth & (sizes < _SHARPEST_TIP) & goes_on & self.across(goes_on)
+        return self._vertices(suspects & ~(is_circle & self.across(is_circle)), among)
+
+    def shallow_corners(self, arcs: Arcs, among: NDArray) -> list[list[float]]:
+        """A few of the corners under `CORNER_ANGLE` that these arcs have with facets `among`."""
+        index = arc_indices(self.macro, arcs)[self.edges.cells, self.edges.facets]
+        series, tilt = self.edges.series.copy(), self._rounding + self.edges.tilt
+        series[index >= 0] = arcs.series[index[index >= 0]]
+        tilt[index >= 0] += arcs.tilt[index[index >= 0]]
+        kinks = np.abs(self._joints(replace(self.edges, series=series))[1])
+        is_shallow = (kinks > tilt + self.across(tilt)) & (kinks < CORNER_ANGLE)
+        is_held = self.across(among[self.edges.cells, self.edges.facets, None])
+        return self._vertices(is_shallow & (index >= 0)[:, None] & is_held, among)
+
+    def _vertices(self, ends: NDArray, among: NDArray) -> list[list[float]]:
+        """A few of these ends of facets `among`, the same on all ranks."""
+        chosen = ends & among[self.edges.cells, self.edges.facets, None]
+        mine = np.unique(self.edges.corners[:, :2][chosen], axis=0)[:100]
         return np.unique(np.concatenate(self.macro.comm.allgather(mine)), axis=0).tolist()
+
+    def _joints(self, arcs: Arcs) -> tuple[NDArray, NDArray]:
+        """For an arc on each edge: the angles from tangent to chord, and the tangents' turns."""
+        tangents = as_complex(arcs.tangents(np.array([0.0, 1.0]))) * [1, -1]
+        return np.angle(self._chords / tangents), np.angle(-tangents / self.across(tangents))
 
     def traced(self, keeps_corners: bool) -> Arcs:
         """The bent arcs of a smooth curve through the vertices, which is exact for circles.
 
-        An end's angle, from the tangent to the chord, is that of the circle through its vertex and
-        the two beside it. But where a circle or a line ends, it gives its own tangent.
+        Where a circle or a line ends, it gives its own tangent.
 
         Args:
             keeps_corners: Whether two circles or lines may meet at less than `CORNER_ANGLE`.
         """
-        lengths, is_smooth = np.abs(self._chords), np.abs(self.turns) < CORNER_ANGLE
-        spans = np.abs(self._chords - self.across(self._chords))
-        angles = np.arcsin(lengths * np.sin(self.turns * is_smooth) / np.where(is_smooth, spans, 1))
-
-        # A vertex is inside a circle if four in a row lie on it, or inside a line if three do.
-        tolerance = np.minimum(self._rounding, _ALIKE * np.abs(angles))
-        is_round = is_smooth.all(axis=1)[:, None] & (np.abs(angles + angles[:, ::-1]) <= tolerance)
-        is_inside = is_round | self.across(is_round) | (np.abs(self.turns) <= self._rounding)
+        angles, is_inside, is_smooth = self._angles, self._is_inside, self._is_smooth.copy()
         is_known = ~is_inside & is_inside[:, ::-1]
         angles = np.where(is_known, -angles[:, ::-1], angles)
 
@@ -87,36 +116,54 @@ class Outline:
         other_angles, other_is_known = self.across(angles), self.across(is_known)
         gaps = self.turns - angles + other_angles
         if keeps_corners:
-            largest = np.maximum(np.abs(angles), np.abs(other_angles))
+            largest = np.maximum(np.abs([angles, other_angles]).max(axis=0), _SMOOTH)
             is_smooth &= ~(is_known & other_is_known & (np.abs(gaps) > largest))
         angles += is_smooth * gaps * np.where(is_known == other_is_known, 0.5, ~is_known)
         angles = np.where(is_smooth | is_known, angles, -(is_smooth * angles)[:, ::-1])
 
         blend = (1 - NODES) * circle(angles[:, :1]) + NODES * circle(-angles[:, 1:])
         arcs = self.edges.through(as_vectors(self._chords[:, :1] * (blend - NODES)))
-        is_exact = is_inside.any(axis=1)
-        least_tilt = np.abs(angles.sum(axis=1)) / 2  # by which the two circles differ
-        return self.bent(self.with_tilts(arcs, ~is_exact, least_tilt))
+        doubt = np.abs(angles.sum(axis=1))  # the misfit of the edge's two circles
+        for _ in range(2):  # which vanishes where the curvature is greatest, unlike the error
+            doubt = np.maximum(doubt, (self.across(doubt[:, None]) * is_smooth).max(axis=1))
+        return self.with_tilts(arcs, self._is_bent(arcs), ~is_inside.any(axis=1), doubt / 2)
 
-    def with_tilts(self, arcs: Arcs, is_rough: NDArray, least: NDArray) -> Arcs:
-        """Give arcs on all the edges a tilt that covers what their joints lack to be regular.
+    def interpolated(self, arcs: Arcs) -> Arcs:
+        """The bent ones among polynomials through points of a curve, one for each edge."""
+        angles, turns = self._joints(arcs)
+        # A parabola's tangent errs by a quarter of its angle's cube, and as the curvature changes.
+        lengths = np.abs(self._chords)
+        changes = np.abs(angles + self.across(angles / lengths) * lengths) * (
+            np.abs(turns) < _SMOOTH
+        )
+        doubt = (np.abs(angles) ** 3 + changes / 4).max(axis=1)
+        return self.with_tilts(arcs, self._is_bent(arcs), True, doubt)
+
+    def with_tilts(self, arcs: Arcs, is_bent: NDArray, is_rough: Any, least: Any) -> Arcs:
+        """The arcs that matter, with a tilt that covers what their joints lack to be regular.
 
         Args:
             arcs: One for each edge.
-            is_rough: Whether an arc may miss a straight or right angle by up to a quarter of
-                its own turn.
-            least: Each arc's least tilt.
+            is_bent: Whether each is more than a straight edge.
+            is_rough: Whether each may miss a straight or right angle by up to a quarter of its own
+                turn, or of a neighbour's.
+            least: Each one's least tilt.
         """
-        tangents = as_complex(arcs.tangents(np.array([0.0, 1.0]))) * [1, -1]
-        allowed = is_rough[:, None] * np.abs(np.angle(self._chords / tangents)) / 2
-        misfits = np.abs(np.angle((tangents / self.across(tangents)) ** 4)) / 4
-        misfits[misfits > allowed + self.across(allowed)] = 0
-        return replace(arcs, tilt=np.maximum(2 * misfits, least[:, None]))
+        angles, turns = np.abs(self._joints(arcs))
+        is_joint = turns < CORNER_ANGLE
+        near = np.maximum(angles, self.across(angles) * is_joint).max(axis=1)
+        allowed = (is_rough * near / 2)[:, None]
+        allowed = np.maximum(allowed + self.across(allowed), _SMOOTH * is_joint * is_bent[:, None])
+        misfits = np.where(is_joint, turns, np.abs(turns - np.pi / 2))
+        misfits[misfits > allowed] = 0
+        # Where the curvature vanishes, edges may be straight and still have a kink to cover.
+        matters = is_bent | (is_joint & (misfits > self._rounding / 2)).any(axis=1)
+        return replace(arcs, tilt=np.maximum(2 * misfits.T, least).T)[matters]
 
-    def bent(self, arcs: Arcs) -> Arcs:
-        """Those of the edges' arcs that rounding could not have made of a straight line."""
+    def _is_bent(self, arcs: Arcs) -> NDArray:
+        """Whether rounding could not have made each arc of a straight line."""
         least = least_turns(self.macro, arcs.lengths, self._rounding[:, 0] / 2)
-        return arcs[8 * arcs.bulges > least]  # an arc turns by eight times its bulge
+        return 8 * arcs.bulges > least  # an arc turns by eight times its bulge
 
 
 def circle(angles: NDArray) -> NDArray:

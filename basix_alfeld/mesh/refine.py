@@ -8,10 +8,10 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..reference.mapping import generic_axes
 from ..reference.polynomials import sub_simplices
-from .curves import arc_indices, inherited, set_arcs
+from .curves import inherited, set_arcs
 from .failures import together
 from .internals import with_vertices
-from .macro import Ancestry, MacroMesh, macro_mesh
+from .macro import Ancestry, MacroMesh, arc_indices, macro_mesh
 from .parallel import anywhere, local_size, share
 from .split import SplitMesh, split_cells
 from .tags import checked_indices

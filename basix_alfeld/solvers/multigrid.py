@@ -127,7 +127,9 @@ class Multigrid:
                 break
             mesh = mesh.coarse
             coarse = Constraints(
-                Layout(fem.functionspace(mesh, finest.space.ufl_element())), constraints.bcs, finest
+                Layout(fem.functionspace(mesh, finest.space.ufl_element())),
+                constraints.conditions,
+                finest,
             )
             if not coarse.size:
                 break

@@ -32,9 +32,8 @@ def constrain(a: Form, others: Sequence[Form], u: fem.Function | None, bcs: Any)
     if not all(layout.matches(V) and V.component() == layout.space.component() for V in spaces):
         raise ValueError("The test functions, the trial function and u must all be in one space.")
     PETSc.garbage_cleanup(layout.comm)  # in parallel, PETSc frees earlier problems only when asked
-    return Constraints(
-        layout, bcs if isinstance(bcs, list | tuple) else [] if bcs is None else [bcs]
-    )
+    given = bcs if isinstance(bcs, list | tuple) else [] if bcs is None else [bcs]
+    return Constraints(layout, given, order=a.order)
 
 
 @contextmanager

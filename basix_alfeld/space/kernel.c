@@ -2,14 +2,9 @@
    Recipe (reference/mapping.py). Arrays have the cell as their last axis, and the loops work on
    LANES cells at once. Functions return non-zero if they run out of memory. */
 
-#include <stdint.h>
-#include <stdlib.h>
-#include <string.h>
+#include "../lanes.h"
 
-enum { LANES = 8, LINES = 4 };
-typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8)));
-#define INLINE static inline __attribute__((always_inline))
-#define UNROLL _Pragma("GCC unroll 4")
+enum { LINES = 4 };
 
 typedef struct {
   int32_t size, steps, num_factors;
@@ -24,8 +19,6 @@ typedef struct {
   const double *table;
   int32_t num_nodes, table_width;
 } Side;
-
-static lanes *allocate(size_t count) { return aligned_alloc(64, (count + 1) * sizeof(lanes)); }
 
 static size_t work_size(const Map *map) {
   return map->num_factors + (size_t)LINES * (map->size + map->steps);
@@ -162,87 +155,85 @@ int add_matrices(const Side *rows, const Side *columns, int count, const double 
   return 0;
 }
 
+/* A tile of sums fills the registers, but for one row of `right` and one number of `left`. */
+enum { ROWS = 4, COLUMNS = REGISTERS > 16 ? 6 : 3, PADDING = 12, DEPTH = 48 };
+
 /* Add `depth` outer products of rows of `left` (depth, n) and `right` (depth, m) to sum (n, m).
-   Here n and m are multiples of TILE. A symmetric sum gets only its upper tiles. */
-enum { TILE = 4, DEPTH = 32 };
-static void add_products(const double *left, const lanes *right, int depth, int n, int m,
-                         int symmetric, lanes *sum) {
-  for (int j = 0; j < m; j += TILE)
-    for (int i = 0; i < (symmetric ? j + 1 : n); i += TILE) {
-      lanes tile[TILE][TILE];
-      UNROLL for (int a = 0; a < TILE; a++)
-        UNROLL for (int b = 0; b < TILE; b++) tile[a][b] = sum[(size_t)(i + a) * m + j + b];
+   A symmetric sum gets only the tiles that reach its upper triangle. */
+static void add_products(const double *left, const lanes *right, int depth, size_t n, size_t m,
+                         size_t columns, int symmetric, lanes *sum) {
+  for (size_t j = 0; j < columns; j += COLUMNS)
+    for (size_t i = 0; i < n && (!symmetric || i < j + COLUMNS); i += ROWS) {
+      lanes tile[ROWS][COLUMNS];
+      UNROLL for (int a = 0; a < ROWS; a++)
+        UNROLL for (int b = 0; b < COLUMNS; b++) tile[a][b] = sum[(i + a) * m + j + b];
       for (int k = 0; k < depth; k++)
-        UNROLL for (int a = 0; a < TILE; a++)
-          UNROLL for (int b = 0; b < TILE; b++)
-            tile[a][b] += left[k * n + i + a] * right[k * m + j + b];
-      UNROLL for (int a = 0; a < TILE; a++)
-        UNROLL for (int b = 0; b < TILE; b++) sum[(size_t)(i + a) * m + j + b] = tile[a][b];
+        UNROLL for (int a = 0; a < ROWS; a++)
+          UNROLL for (int b = 0; b < COLUMNS; b++) tile[a][b] += left[k * n + i + a] * right[k * m + j + b];
+      UNROLL for (int a = 0; a < ROWS; a++)
+        UNROLL for (int b = 0; b < COLUMNS; b++) sum[(i + a) * m + j + b] = tile[a][b];
     }
 }
 
+/* See QuadratureSum in kernel.py. */
+typedef struct { int32_t test, trial, geometry, factor; } Term;
 typedef struct {
-  int32_t terms, test_derivatives, trial_derivatives, subcells, points, rows, columns, cells;
-  int32_t symmetric;
-} Sizes;
+  const double *test, *trial;
+  const Term *terms;
+  int32_t num_terms, points, test_derivatives, trial_derivatives, rows, columns, symmetric;
+} Sum;
 
-/* See add_quadrature in kernel.py for the arrays. */
-int add_quadrature(const Sizes *sizes, const double *test, const double *trial,
-                   const double *weights, const double *geometry, const double *factors,
+/* The trial functions at one point, combined by the terms of one test derivative. */
+INLINE void mix(const double *trial, size_t m, const lanes *weights, const int *derivatives, int count,
+                lanes *mixed) {
+  for (size_t j = 0; j < m; j += PADDING / 2) {
+    lanes line[PADDING / 2] = {0};
+    for (int r = 0; r < count; r++)
+      UNROLL for (int b = 0; b < PADDING / 2; b++) line[b] += weights[r] * trial[derivatives[r] * m + j + b];
+    UNROLL for (int b = 0; b < PADDING / 2; b++) mixed[j + b] = line[b];
+  }
+}
+
+int add_quadrature(const Sum *s, int count, const double *geometry, const double *factors,
                    double *matrices) {
-  const size_t T = sizes->terms, P = sizes->test_derivatives, R = sizes->trial_derivatives,
-               S = sizes->subcells, Q = sizes->points, rows = sizes->rows, columns = sizes->columns,
-               count = sizes->cells;
-  const size_t n = (rows + TILE - 1) / TILE * TILE, m = (columns + TILE - 1) / TILE * TILE;
-  const size_t total = n * m + DEPTH * m + T * P * R + T * S * Q + R;
-  lanes *sum = allocate(total);
-  /* The tables by point, padded to whole tiles. */
-  double *left = calloc(S * Q * (P * n + R * m), sizeof(double));
-  if (!sum || !left) return free(sum), free(left), 1;
-  double *right = left + S * Q * P * n;
-  lanes *mixed = sum + n * m, *G = mixed + DEPTH * m, *f = G + T * P * R, *c = f + T * S * Q;
-  for (size_t s = 0; s < S; s++)
-    for (size_t q = 0; q < Q; q++) {
-      for (size_t p = 0; p < P; p++)
-        for (size_t i = 0; i < rows; i++)
-          left[((s * Q + q) * P + p) * n + i] = weights[q] * test[((s * P + p) * Q + q) * rows + i];
-      for (size_t r = 0; r < R; r++)
-        memcpy(right + ((s * Q + q) * R + r) * m, trial + ((s * R + r) * Q + q) * columns,
-               columns * sizeof(double));
-    }
-
-  for (size_t first = 0; first < count; first += LANES) {
+  const size_t P = s->test_derivatives, R = s->trial_derivatives, Q = s->points;
+  const size_t n = (s->rows + ROWS - 1) / ROWS * ROWS, m = (s->columns + PADDING - 1) / PADDING * PADDING;
+  lanes *sum = allocate(n * m + DEPTH * m + s->num_terms + R);
+  if (!sum) return 1;
+  lanes *mixed = sum + n * m, *G = mixed + DEPTH * m, *weights = G + s->num_terms;
+  int derivatives[R];
+  for (int first = 0; first < count; first += LANES) {
     int used = count - first < LANES ? count - first : LANES;
-    load(G, geometry + first, T * P * R, count, used);
-    load(f, factors + first, T * S * Q, count, used);
+    for (int t = 0; t < s->num_terms; t++)
+      load(G + t, geometry + (size_t)s->terms[t].geometry * count + first, 1, count, used);
     memset(sum, 0, n * m * sizeof(lanes));
     size_t done = 0, depth = 0;
-    for (size_t x = 0; x < S * Q; x++)
-      for (size_t p = 0; p < P; p++) {
-        for (size_t r = 0; r < R; r++) {
-          lanes value = {0};
-          for (size_t t = 0; t < T; t++) value += G[(t * P + p) * R + r] * f[t * S * Q + x];
-          c[r] = value;
+    for (size_t x = 0; x < Q; x++)
+      for (int t = 0, p = 0; p < P; p++) {
+        int found = 0;
+        for (; t < s->num_terms && s->terms[t].test == p; found++) {
+          lanes weight = {0}, f;
+          derivatives[found] = s->terms[t].trial;
+          do {
+            const double *line = factors + (s->terms[t].factor * Q + x) * count + first;
+            if (used == LANES) weight += G[t] * *(const lanes *)line;
+            else load(&f, line, 1, count, used), weight += G[t] * f;
+          } while (++t < s->num_terms && s->terms[t].test == p && s->terms[t].trial == derivatives[found]);
+          weights[found] = weight;
         }
-        for (size_t j = 0; j < m; j += TILE) {
-          lanes line[TILE] = {0};
-          for (size_t r = 0; r < R; r++)
-            UNROLL for (int b = 0; b < TILE; b++) line[b] += c[r] * right[(x * R + r) * m + j + b];
-          UNROLL for (int b = 0; b < TILE; b++) mixed[depth * m + j + b] = line[b];
-        }
-        if (++depth == DEPTH || done + depth == S * Q * P) {
-          add_products(left + done * n, mixed, depth, n, m, sizes->symmetric, sum);
+        mix(s->trial + x * R * m, m, weights, derivatives, found, mixed + depth * m);
+        if (++depth == DEPTH || done + depth == Q * P) {
+          add_products(s->test + done * n, mixed, depth, n, m, s->columns, s->symmetric, sum);
           done += depth, depth = 0;
         }
       }
-    for (size_t i = 0; i < rows; i++) {
-      double *row = matrices + i * columns * count + first;
-      load(mixed, row, columns, count, used);
-      for (size_t j = 0; j < columns; j++)
-        mixed[j] += sum[sizes->symmetric && j < i ? j * m + i : i * m + j];
-      store(row, mixed, columns, count, used);
+    for (size_t i = 0; i < s->rows; i++) {
+      double *row = matrices + i * s->columns * count + first;
+      load(mixed, row, s->columns, count, used);
+      for (size_t j = 0; j < s->columns; j++) mixed[j] += sum[s->symmetric && j < i ? j * m + i : i * m + j];
+      store(row, mixed, s->columns, count, used);
     }
   }
-  free(sum), free(left);
+  free(sum);
   return 0;
 }

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ctypes
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ from ..compiled import Library, pointer
 from ..reference.mapping import Recipe
 
 LIBRARY = Library(Path(__file__).with_suffix(".c"), "-O2")
+_ROWS, _PADDING = 4, 12  # as in kernel.c
 
 
 class CellMap(ctypes.Structure):
@@ -109,30 +111,39 @@ def add_matrices(
     )
 
 
-def add_quadrature(
-    test: NDArray,
-    trial: NDArray,
-    weights: NDArray,
-    geometry: NDArray,
-    factors: NDArray,
-    matrices: NDArray,
-    symmetric: bool,
-) -> None:
-    """Add the sum over points and terms of weight * factor * test^T geometry trial to matrices.
+class QuadratureSum(ctypes.Structure):
+    """The sum over points and terms of geometry * factor * test^T trial.
 
     Args:
-        test: Shape (subcell, derivative, point, row).
-        trial: Shape (subcell, derivative, point, column).
-        weights: Shape (point,).
-        geometry: Shape (term, test derivative, trial derivative, cell).
-        factors: Shape (term, subcell, point, cell).
-        matrices: Shape (row, column, cell).
+        test: Shape (subcell, point, derivative, row), with the weights in it.
+        trial: Shape (subcell, point, derivative, column).
+        terms: Each has a test and a trial derivative, a row of the geometry and one of the factors.
         symmetric: Whether the sum is known to be symmetric, which halves the work.
     """
-    sizes = np.array(
-        [*geometry.shape[:3], *factors.shape[1:3], *matrices.shape, symmetric], dtype=np.int32
+
+    _fields_ = (
+        *((name, ctypes.c_void_p) for name in ("test", "trial", "terms")),
+        *((name, ctypes.c_int32) for name in ("num_terms", "points", "tests", "trials")),
+        *((name, ctypes.c_int32) for name in ("rows", "columns", "symmetric")),
     )
-    arrays = test, trial, np.ascontiguousarray(weights), geometry, factors, matrices
-    LIBRARY.call(
-        "add_quadrature", pointer(sizes, np.int32), *(pointer(a, np.float64) for a in arrays)
-    )
+
+    def __init__(self, test: NDArray, trial: NDArray, terms: Sequence[tuple], symmetric: bool):
+        self._arrays = [
+            pointer(
+                np.pad(table, [(0, 0)] * 3 + [(0, -table.shape[3] % tile)]).copy("C"), np.float64
+            )
+            for table, tile in ((test, _ROWS), (trial, _PADDING))
+        ]
+        self._arrays.append(pointer(np.array(sorted(terms), dtype=np.int32), np.int32))
+        sizes = test.shape[0] * test.shape[1], test.shape[2], trial.shape[2]
+        super().__init__(
+            *self._arrays, len(terms), *sizes, test.shape[3], trial.shape[3], symmetric
+        )
+
+    def add(self, geometry: NDArray, factors: NDArray, matrices: NDArray) -> None:
+        """Add to matrices (row, column, cell).
+
+        The geometry has shape (row, cell), and the factors (row, subcell, point, cell).
+        """
+        arrays = (pointer(array, np.float64) for array in (geometry, factors, matrices))
+        LIBRARY.call("add_quadrature", ctypes.byref(self), matrices.shape[2], *arrays)

@@ -16,6 +16,7 @@ from ..reference.polynomials import barycentric, snapped
 
 # The number of values that one array of a batch should hold.
 _BATCH_VALUES = 16_000
+_WIDEST_TILE = 16  # cells
 
 
 @dataclass(eq=False)
@@ -119,9 +120,9 @@ def _subcell_of(arcs: Arcs) -> tuple[int]:
 
 def batches(count: int, values_per_cell: int) -> Iterator[slice]:
     """Slices of `count` cells."""
-    # An odd multiple of the kernel's lanes, so that the rows of a batch fall in different cache
-    # sets.
-    size = 8 * (_BATCH_VALUES // (8 * max(values_per_cell, 1)) | 1)
+    wanted = _BATCH_VALUES // max(values_per_cell, 1)
+    # An odd multiple of the widest tile, so that the rows of a batch fall in different cache sets.
+    size = _WIDEST_TILE * (wanted // _WIDEST_TILE | 1)
     return (slice(start, start + size) for start in range(0, count, size))
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable
 
 from .graph import ONE, ZERO, Graph, Jet
@@ -9,6 +10,10 @@ from .graph import ONE, ZERO, Graph, Jet
 Terms = dict[tuple[Jet, ...], int]
 
 _PIECEWISE_LINEAR = "where", "abs", "min_value", "max_value"
+_UNEVEN_TERMS = (
+    "The form is not linear: each term must have each test and trial function exactly once. "
+    "Separate the terms with ufl.lhs and ufl.rhs, or use NonlinearProblem."
+)
 
 
 def factorise(graph: Graph, root: int, arguments: Collection[int]) -> Terms:
@@ -17,46 +22,88 @@ def factorise(graph: Graph, root: int, arguments: Collection[int]) -> Terms:
     Returns:
         The coefficient of each tuple of jets, which are in the order of their sources.
     """
-    expanded: dict[int, Terms] = {}
+    first, *rest = sorted(arguments)
+    terms: Terms = {(jet,): node for jet, node in _pulled_back(graph, root, first).items()}
+    for source in rest:
+        expanded = _pushed_forward(graph, list(terms.values()), source)
+        terms = {
+            (*jets, jet): node
+            for jets, linear in zip(terms, expanded, strict=True)
+            for jet, node in linear.items()
+        }
+    return {jets: node for jets, node in terms.items() if node != ZERO}
 
-    def terms(node: int) -> Terms:
-        return expanded.get(node, {} if node == ZERO else {(): node})
 
-    for i in graph.reachable([root]):
+def _linear_operands(graph: Graph, roots: list[int], source: int) -> dict[int, list[int]]:
+    """For each node that holds a source's jets, which of its operands do. They must be linear."""
+    found: dict[int, list[int]] = {}
+    for i in graph.reachable(roots):
         operation, operands, data = graph.nodes[i]
-        if operation == "jet" and data.source in arguments:
-            expanded[i] = {(data,): ONE}
-        elif not any(a in expanded for a in operands):
+        holders = [k for k, a in enumerate(operands) if a in found]
+        if not holders and not (operation == "jet" and data.source == source):
             continue
-        elif operation == "multiply":
-            product = expanded.setdefault(i, {})
-            for left, a in terms(operands[0]).items():
-                for right, b in terms(operands[1]).items():
-                    jets = tuple(sorted(left + right, key=lambda jet: jet.source))
-                    product[jets] = graph.add(product.get(jets, ZERO), graph.multiply(a, b))
-        elif operation == "divide" and operands[1] not in expanded:
-            numerators = terms(operands[0]).items()
-            expanded[i] = {jets: graph.call("divide", a, operands[1]) for jets, a in numerators}
-        elif operation == "add" or (operation == "where" and operands[0] not in expanded):
-            condition, (first, second) = operands[:-2], map(terms, operands[-2:])
-            expanded[i] = {
-                jets: graph.call(
-                    operation, *condition, first.get(jets, ZERO), second.get(jets, ZERO)
-                )
-                for jets in first | second
-            }
-        else:
+        found[i] = holders
+        if operation in ("add", "where") and (operation == "add" or 0 not in holders):
+            if any(a not in found and a != ZERO for a in operands[-2:]):
+                raise ValueError(_UNEVEN_TERMS)
+        elif operation == "multiply" and len(holders) == 2:
+            raise ValueError(_UNEVEN_TERMS)
+        elif operation not in ("jet", "multiply") and (operation, holders) != ("divide", [0]):
             raise ValueError(
                 f"The form is not linear: a test or trial function is inside '{operation}'. "
                 "Use a fem.Function there, with NonlinearProblem."
             )
-    result = {jets: c for jets, c in terms(root).items() if c != ZERO}
-    if any([jet.source for jet in jets] != sorted(arguments) for jets in result):
-        raise ValueError(
-            "The form is not linear: each term must have each test and trial function exactly "
-            "once. Separate the terms with ufl.lhs and ufl.rhs, or use NonlinearProblem."
-        )
-    return result
+    if any(root not in found and root != ZERO for root in roots):
+        raise ValueError(_UNEVEN_TERMS)
+    return found
+
+
+def _scaled(graph: Graph, node: int, k: int, value: int) -> int:
+    """A sum, product or quotient with `value` for its linear operand k, and no other."""
+    operation, operands, _ = graph.nodes[node]
+    return value if operation == "add" else graph.call(operation, value, operands[1 - k])
+
+
+def _pulled_back(graph: Graph, root: int, source: int) -> dict[Jet, int]:
+    """A linear node's coefficients, by one sweep from the root. That costs as much as the node."""
+    linear, weights = _linear_operands(graph, [root], source), {root: ONE}
+    terms: dict[Jet, int] = {}
+    for i in sorted(linear, reverse=True):
+        operation, operands, _ = graph.nodes[i]
+        if i not in weights:
+            continue
+        if operation in (
+            "jet",
+            "where",
+        ):  # the branch that is not taken may be NaN, so keep it inside
+            for jet, node in _pushed_forward(graph, [i], source)[0].items():
+                terms[jet] = graph.add(terms.get(jet, ZERO), graph.multiply(weights[i], node))
+            continue
+        for k in linear[i]:
+            share = _scaled(graph, i, k, weights[i])
+            weights[operands[k]] = graph.add(weights.get(operands[k], ZERO), share)
+    return terms
+
+
+def _pushed_forward(graph: Graph, roots: list[int], source: int) -> list[dict[Jet, int]]:
+    """Linear nodes' coefficients, by a sweep from the jets. Many roots share its work."""
+    terms: dict[int, dict[Jet, int]] = defaultdict(dict)
+    for i, holders in _linear_operands(graph, roots, source).items():
+        operation, operands, data = graph.nodes[i]
+        if operation == "jet":
+            terms[i] = {data: ONE}
+        elif operation in ("add", "where"):
+            first, second = (terms[a] for a in operands[-2:])
+            terms[i] = {
+                jet: graph.call(
+                    operation, *operands[:-2], first.get(jet, ZERO), second.get(jet, ZERO)
+                )
+                for jet in first | second
+            }
+        else:
+            (k,) = holders
+            terms[i] = {jet: _scaled(graph, i, k, node) for jet, node in terms[operands[k]].items()}
+    return [terms[root] for root in roots]
 
 
 def separate(graph: Graph, roots: Iterable[int]) -> dict[int, tuple[int, int]]:

@@ -14,6 +14,7 @@ import numpy as np
 from scipy import special
 
 ZERO, ONE = 0, 1
+_MOST_FACTORS = 16  # of a power that is cheaper as a product
 
 # The name of the geometric leaves g^(n)(t), the derivatives of a facet's curve at its nearest
 # point. For n = 0 the leaf is g(t) - x.
@@ -47,19 +48,11 @@ class Node(NamedTuple):
     data: Any = None
 
 
-def _power(base: Any, exponent: Any) -> Any:
-    """`np.power` is slow for the small whole exponents that most forms have."""
-    if np.ndim(exponent) or exponent not in range(2, 9):
-        return np.power(base, exponent)
-    half = base if exponent < 4 else _power(base, exponent // 2)
-    return half * half * base if exponent % 2 else half * half
-
-
-OPERATIONS: dict[str, Callable[..., Any]] = {
+OPERATIONS: dict[str, Any] = {
     "add": np.add,
     "multiply": np.multiply,
     "divide": np.divide,  # not a product with 1 / b, which can miss a / a = 1
-    "power": _power,
+    "power": np.power,
     "where": np.where,
     "min_value": np.fmin,  # as in C, these two pass over a NaN
     "max_value": np.fmax,
@@ -117,7 +110,7 @@ class Graph:
         if node not in self._indices:
             self._indices[node] = len(self.nodes)
             self.nodes.append(node)
-            is_field = node.operation in ("jet", "geometry")
+            is_field = node.operation in ("jet", "geometry", "place")
             self.varies.append(is_field or any(self.varies[a] for a in node.operands))
         return self._indices[node]
 
@@ -182,6 +175,27 @@ class Graph:
 
     def jets(self, roots: Iterable[int]) -> list[Jet]:
         return [leaf for leaf in self.varying_leaves(roots) if isinstance(leaf, Jet)]
+
+    def substitute(self, roots: list[int], resolve: Callable[[int], Any]) -> list[int]:
+        """The roots with cheap powers, and with the nodes for which `resolve` takes leaves."""
+        image: dict[int, int] = {}
+        for i in self.reachable(roots):
+            operation, operands, _ = self.nodes[i]
+            if operation == "power":
+                image[i] = self._power(*(image[a] for a in operands))
+            elif operands:
+                image[i] = self.call(operation, *(image[a] for a in operands))
+            else:
+                image[i] = other if isinstance(other := resolve(i), int) else i
+        return [image[root] for root in roots]
+
+    def _power(self, base: int, exponent: int) -> int:
+        """`pow` is slow for the small whole and half exponents that most forms have."""
+        n = self.value(exponent)
+        if n is None or not (abs(n) <= _MOST_FACTORS and (2 * n).is_integer()):
+            return self.call("power", base, exponent)
+        product = self.multiply(*[base] * int(abs(n)), self.call("sqrt", base) if n % 1 else ONE)
+        return product if n > 0 else self.call("divide", ONE, product)
 
     def restrict(self, root: int, side: int) -> int:
         """The node as one side of an interior facet sees it."""

@@ -14,8 +14,10 @@ from ufl import classes as uc
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_geometry_lowering import apply_geometry_lowering
 
+from ..mesh.failures import together
 from ..mesh.macro import MacroMesh, macro_mesh
 from ..space.layout import Field, check_scalar_type, fields_of
+from . import machine
 from .geometry import QUANTITIES
 from .graph import ONE, OPERATIONS, ZERO, Geometry, Graph, Jet
 from .series import expand_derivatives
@@ -46,6 +48,8 @@ class Lowering:
 
     def __init__(self, macro: MacroMesh, arguments: Sequence[Any] = ()):
         self.macro, self.graph, self.num_arguments = macro, Graph(), len(arguments)
+        with together(macro.comm):
+            machine.LIBRARY.load()
         self.has_arcs = macro.arcs is not None
         self.constants: list[fem.Constant] = []
         self.sources: list[Source] = []

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
-from ..reference.polynomials import position
+from ..reference.polynomials import multi_indices, position
 from ..space.layout import LocalVector
 from ..space.points import Site
 from .geometry import QUANTITIES, facet_derivative
-from .graph import CURVE, OPERATIONS, Geometry, Jet
+from .graph import CURVE, Geometry, Graph
 from .lowering import Lowering
+from .machine import BY_CELL, ONCE, Code, Place, Port
 
 # For some sources, each field's local vector of DOFs. It stands in for a function's array, which
 # gives derivatives with more round-off, and it gives a trial function a value.
@@ -21,102 +22,141 @@ Known = dict[int, list[LocalVector]]
 
 MISPLACED_RESTRICTION = "Restrictions such as u('+') and jump(u) belong in dS integrals only."
 
+_CHAIN_RULE, _SCALARS = "ChainRule", "scalars"
+
+
+class _Derivatives(NamedTuple):
+    """The port of one function's reference derivatives of one order."""
+
+    source: int
+    field: int
+    side: int | None
+    component: int
+    order: int
+
+
+def chain_rule(graph: Graph, derivative: tuple[int, ...], side: int | None) -> list[int]:
+    """The nodes that write a physical derivative in the reference ones of its order."""
+    order, count = sum(derivative), len(multi_indices(len(derivative), sum(derivative)))
+    entries = [(position(derivative) * count + p,) for p in range(count)]
+    if order == 0:
+        return [graph.number(1)]
+    return [graph.leaf("geometry", Geometry(_CHAIN_RULE, entry, side, order)) for entry in entries]
+
 
 class Program:
-    """The steps that compute some nodes."""
+    """The steps that compute an array of nodes.
 
-    def __init__(self, lowering: Lowering, outputs: Iterable[int]):
-        self.lowering, self.outputs = lowering, set(map(int, outputs))
-        nodes = lowering.graph.nodes
-        order = lowering.graph.reachable(self.outputs)
-        last_use = {a: i for i in order for a in nodes[i].operands if a not in self.outputs}
-        self._steps = [
-            (i, nodes[i], {a for a in nodes[i].operands if last_use.get(a) == i}) for i in order
-        ]
+    Args:
+        lowering: Their graph and what its leaves refer to.
+        nodes: The outputs.
+        places: Where `write` puts each of them. By default, in the rows of one array.
+    """
 
-    def __call__(self, sites: Sequence[Site], known: Known | None = None) -> dict[int, Any]:
-        """Each output's values, which broadcast to (subcell, point, cell).
+    def __init__(self, lowering: Lowering, nodes: ArrayLike, places: Iterable[Place] | None = None):
+        self.lowering, self.shape = lowering, np.shape(nodes)
+        self._scalars: dict[int, int] = {}
+        flat = np.ravel(nodes).tolist()
+        places = places or (Place(None, row) for row in range(len(flat)))
+        self._code = Code(lowering.graph, list(zip(flat, places, strict=True)), self._resolve)
+        scalars = [lowering.graph.nodes[i] for i in self._scalars]
+        self._numbers = np.array([n.data if n.operation == "number" else 0.0 for n in scalars])
+        self._constants = [(i, *n.data) for i, n in enumerate(scalars) if n.operation == "constant"]
+
+    def _resolve(self, leaf: int) -> Place | int:
+        graph = self.lowering.graph
+        operation, _, data = graph.nodes[leaf]
+        if operation == "jet":
+            port = _Derivatives(
+                data.source, data.field, data.side, data.component, sum(data.derivative)
+            )
+            factors = chain_rule(graph, data.derivative, data.side)
+            rows = [graph.leaf("place", Place(port, row)) for row in range(len(factors))]
+            return graph.dot(factors, rows)
+        if operation == "geometry" and data.name == _CHAIN_RULE:
+            return Place(data._replace(entry=()), data.entry[0], BY_CELL)
+        if operation == "geometry":
+            return Place(data, 0)
+        if operation == "place":
+            return data
+        return Place(_SCALARS, self._scalars.setdefault(leaf, len(self._scalars)), ONCE)
+
+    def __call__(self, *sites: Site, known: Known | None = None) -> NDArray:
+        """The values, shape (*nodes.shape, subcell, point, cell).
 
         Args:
             sites: One, or the two sides of interior facets.
             known: See `Known`.
         """
-        leaves = _Leaves(self.lowering, sites, known or {})
-        values: dict[int, Any] = {}
-        with np.errstate(all="ignore"):  # both branches of a conditional are evaluated
-            for i, (operation, operands, data), finished in self._steps:
-                if operands:
-                    values[i] = OPERATIONS[operation](*[values[a] for a in operands])
-                else:
-                    values[i] = getattr(leaves, operation)(data)
-                for a in finished:
-                    del values[a]
-        return values
+        shape = *sites[0].rule.shape, len(sites[0].cells)
+        values = np.empty((int(np.prod(self.shape)), *shape))
+        self.write({None: Port(values)}, sites, known)
+        return values.reshape(*self.shape, *shape)
 
-    def stacked(self, nodes: NDArray, site: Site) -> NDArray:
-        """The values of an array of outputs, shape (*nodes.shape, subcell, point, cell)."""
-        values = self([site])
-        result = np.empty((*nodes.shape, *site.rule.shape, len(site.cells)))
-        for index in np.ndindex(nodes.shape):
-            result[index] = values[int(nodes[index])]
-        return result
+    def write(
+        self,
+        outputs: dict[Hashable, Port],
+        sites: Sequence[Site],
+        known: Known | None = None,
+        weights: NDArray | None = None,
+    ) -> None:
+        """Write to the ports of `places`. Those with tables get sums with these weights."""
+        numbers = self._numbers.copy()
+        for row, index, entry in self._constants:
+            numbers[row] = self.lowering.constants[index].value[entry]
+        inputs = _Inputs(self.lowering, sites, known or {})
+        ports = [
+            Port(numbers[:, None, None, None]) if name == _SCALARS else inputs.port(name)
+            for name in self._code.inputs
+        ]
+        ports += [outputs[name] for name in self._code.outputs]
+        self._code.run(ports, (*sites[0].rule.shape, len(sites[0].cells)), weights)
 
 
-class _Leaves:
-    """The values of each kind of leaf on one batch."""
+class _Inputs:
+    """The ports of functions and of geometry on one batch."""
 
     def __init__(self, lowering: Lowering, sites: Sequence[Site], known: Known):
         self.lowering, self.sites, self.known = lowering, sites, known
         self._cache: dict[tuple, NDArray] = {}
 
-    def number(self, value: float) -> np.float64:
-        return np.float64(value)
+    def port(self, name: Any) -> Port:
+        if name.side is not None and len(self.sites) == 1:
+            raise ValueError(MISPLACED_RESTRICTION)
+        site = self.sites[name.side or 0]
+        return (
+            self._geometry(name, site) if isinstance(name, Geometry) else self._function(name, site)
+        )
 
-    def constant(self, data: tuple[int, tuple[int, ...]]) -> np.float64:
-        return self.lowering.constants[data[0]].value[data[1]]
-
-    def geometry(self, leaf: Geometry) -> NDArray:
-        macro, site = self.lowering.macro, self._site(leaf.side)
-        key = leaf.name, leaf.side, leaf.order
+    def _geometry(self, leaf: Geometry, site: Site) -> Port:
+        macro, key = self.lowering.macro, (leaf.name, leaf.side, leaf.order)
+        if leaf.name == _CHAIN_RULE:
+            return Port(site.take(macro.chain_rule(leaf.order)).reshape(-1, 1, 1, len(site.cells)))
         if key not in self._cache:
             self._cache[key] = (
                 facet_derivative(macro, site, leaf.order)
                 if leaf.name == CURVE
                 else QUANTITIES[leaf.name](macro, site)
             )
-        return self._cache[key][leaf.entry]
+        return Port(np.array(self._cache[key][leaf.entry], copy=None, ndmin=4))
 
-    def jet(self, jet: Jet) -> NDArray:
-        site, order = self._site(jet.side), sum(jet.derivative)
-        key = jet.source, jet.field, jet.side, jet.component, order
-        if key not in self._cache:
-            self._cache[key] = self._reference_derivatives(jet, site, order)
-        if order == 0:
-            return self._cache[key][:, 0]
-        chain_rule = site.take(self.lowering.macro.chain_rule(order)[position(jet.derivative)])
-        return np.einsum("pc,spqc->sqc", chain_rule, self._cache[key])
-
-    def _site(self, side: int | None) -> Site:
-        if side is not None and len(self.sites) == 1:
-            raise ValueError(MISPLACED_RESTRICTION)
-        return self.sites[side or 0]
-
-    def _reference_derivatives(self, jet: Jet, site: Site, order: int) -> NDArray:
-        """Shape (subcell, derivative, point, cell)."""
-        terminal, fields = self.lowering.sources[jet.source]
-        field, is_known = fields[jet.field], jet.source in self.known
+    def _function(self, name: _Derivatives, site: Site) -> Port:
+        terminal, fields = self.lowering.sources[name.source]
+        field, is_known, key = fields[name.field], name.source in self.known, name[:3]
         basis, x = (
-            self.known[jet.source][jet.field] if is_known else (field.stored, terminal.x.array)
+            self.known[name.source][name.field] if is_known else (field.stored, terminal.x.array)
         )
-        key = jet.source, jet.field, jet.side
         if key not in self._cache:
             self._cache[key] = basis.coefficients(site, x)
         coefficients = self._cache[key]
-        if order and field.is_smooth and not is_known:
+        if name.order and field.is_smooth and not is_known:
             # Lagrange tables give a constant's derivatives as zero only to round-off.
-            coefficients = coefficients - coefficients[:, :1]
-        table = basis.table(site.rule, order)[jet.component]
+            if (key, "slopes") not in self._cache:
+                self._cache[key, "slopes"] = coefficients - coefficients[:, :1]
+            coefficients = self._cache[key, "slopes"]
+        table = basis.table(site.rule, name.order)[name.component]
+        if field.element.is_quadrature:  # its table is the identity
+            return Port(coefficients[None])
         if site.rule.scattered:
-            return np.einsum("cpqn,snc->spqc", site.rule.by_cell(table), coefficients)
-        values = table.reshape(len(table), -1, basis.dim) @ coefficients
-        return values.reshape(*table.shape[:3], -1)
+            return Port(np.einsum("cpqn,snc->psqc", site.rule.by_cell(table), coefficients))
+        return Port(coefficients, table)
