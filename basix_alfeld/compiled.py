@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 from .files import cache_folder, replacing
 
 _FLAGS = "-std=gnu11", "-ffp-contract=fast", "-shared", "-fPIC"
+GROUP = 24  # a number of cells that the kernels' tiles divide, on any processor
 
 
 class Library:
@@ -75,7 +76,9 @@ class Library:
 def pointer(array: NDArray, dtype: type) -> ctypes.c_void_p:
     """A pointer that keeps its array alive."""
     assert array.dtype == dtype and array.flags.c_contiguous
-    return array.ctypes.data_as(ctypes.c_void_p)
+    address = ctypes.c_void_p(array.ctypes.data)
+    address.array = array  # type: ignore[attr-defined]
+    return address
 
 
 def _name(prefix: str, path: Path) -> str:

@@ -14,13 +14,24 @@ enum { LANES = 2, REGISTERS = 32 };
 enum { LANES = 2, REGISTERS = 16 };
 #endif
 
-typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
+enum { GROUP = 24 }; /* cells, as in compiled.py */
+
+typedef double lanes __attribute__((vector_size(8 * LANES)));
+typedef double unaligned __attribute__((vector_size(8 * LANES), aligned(8)));
 #define INLINE static inline __attribute__((always_inline))
 #ifdef __clang__
 #define UNROLL _Pragma("unroll")
 #else
-#define UNROLL _Pragma("GCC unroll 8")
+#define UNROLL _Pragma("GCC unroll 12")
 #endif
+
+/* GCC would rather load a vector again for each of its uses than fill the last registers. */
+INLINE lanes in_register(lanes value) {
+#ifdef __x86_64__
+  __asm__("" : "+v"(value));
+#endif
+  return value;
+}
 
 INLINE lanes *allocate(size_t count) { return aligned_alloc(64, (count / 4 + 1) * 4 * sizeof(lanes)); }
 

@@ -1,33 +1,18 @@
-"""Assembly and the whole solve, beside stock DOLFINx and, if they are installed, the peers.
+"""Assembly and the whole solve, beside stock DOLFINx and, with `--firedrake`, Firedrake."""
 
-python benchmarks/assembly.py [--firedrake ENV_SH SCRIPT] [--getfem PYTHON SCRIPT]
-
-The peers' scripts print one JSON line of CPU seconds; docs/performance.md lists its keys.
-"""
-
-import argparse
 import tempfile
-from pathlib import Path
 
 import ufl
-from common import best_time, fresh, least, main, peak_mb, run, table, timed
+from common import best_time, command_line, fresh, least, main, peak_mb, table, timed
 from problems import ba, clamped_solve, distorted_mesh, energy, fem, stiffness
 
 # Our name: dimension, continuity, m, n, and Firedrake's nearest element.
 CASES = {
-    "C^1 cubic": (2, (1, 1), 2, 128, "hct"),
-    "Argyris": (2, (1, 2), 2, 128, "argyris"),
-    "C^2 triangle": (2, (2, 3), 3, 32, "alfeld-c2"),
-    "C^1 tetrahedron": (3, (1, 1, 2), 2, 6, "walkington"),
+    "C^1 cubic": (2, (1, 1), 2, 128, ("Hsieh-Clough-Tocher", 3)),
+    "Argyris": (2, (1, 2), 2, 128, ("Argyris", 5)),
+    "C^2 triangle": (2, (2, 3), 3, 32, ("Alfeld C2", 5)),
+    "C^1 tetrahedron": (3, (1, 1, 2), 2, 6, ("Walkington", 5)),
 }
-# The peer's script does not time its mesh.
-FIREDRAKE_MESHING = """
-import json, time, firedrake
-firedrake.UnitSquareMesh(2, 2).coordinates.cell_node_map()
-start = time.process_time()
-firedrake.UnitSquareMesh(128, 128).coordinates.cell_node_map()
-print(json.dumps({"seconds": time.process_time() - start}))
-"""
 
 
 def assemble(name: str) -> dict[str, float]:
@@ -77,69 +62,47 @@ def solve() -> dict[str, float]:
     return {"from_mesh": seconds, "in_all": meshing + seconds, "peak_mb": peak_mb()}
 
 
-def report() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
-    )
-    parser.add_argument("--firedrake", nargs=2, type=Path, metavar=("ENV_SH", "SCRIPT"))
-    parser.add_argument("--getfem", nargs=2, type=Path, metavar=("PYTHON", "SCRIPT"))
-    parser.add_argument("--repeats", type=int, default=3)
-    args = parser.parse_args()
-
-    environment, script = args.firedrake or (None, None)
-    in_firedrake = "bash", "-c", 'source "$0" && python "$@"', environment
-
-    def firedrake(*arguments):
-        return run([*in_firedrake, script, *arguments])
-
-    own, peer = [], []
-    for name, (_, _, _, n, element) in CASES.items():
+def assembly_rows(args):
+    for name, (tdim, _, m, n, element) in CASES.items():
         ours, theirs = [], []
         for _ in range(args.repeats):
             with tempfile.TemporaryDirectory() as cache:
                 ours.append(fresh(assemble, name, XDG_CACHE_HOME=cache))
             if args.firedrake:
-                t = firedrake(element, n)
-                cold = t["first_space"] + t["first_call"] + t["c_compiler"]
-                theirs.append(
-                    {"refill": t["again"], "first": t["space"] + t["fresh"], "cold": cold}
-                )
+                theirs.append(args.firedrake("assemble", *element, tdim, m, n))
         o = least(ours)
         ratios = [
             o["refill"] / o["lagrange"],
             o["variable"] / o["refill"],
             o["jacobian"] / o["refill"],
         ]
-        own.append([name, n, o["dofs"], o["refill"], o["first"], o["cold"], *ratios])
+        yield [name, o["dofs"], o["refill"], o["first"], o["cold"], *ratios]
         if theirs:
-            peer.append([name, element, *(t / o[key] for key, t in least(theirs).items())])
-    header = ["Element", "n", "DOFs", "Refill (s)", "First matrix (s)", "Cold start (s)"]
-    table([*header, "Refill / Lagrange", "Variable / refill", "Jacobian / refill"], own)
-    if peer:
-        print("Firedrake's time over ours:")
-        table(["Ours", "Theirs", "Refill", "First matrix", "Cold start"], peer)
-    if args.getfem:
-        t = least([run([*args.getfem, 128]) for _ in range(args.repeats)])
-        print("GetFEM's time over ours:")
-        table(
-            ["Element", "Refill", "First matrix"],
-            [["HCT", t["again"] / own[0][3], (t["space"] + t["fresh"]) / own[0][4]]],
-        )
+            ratios = [seconds / o[key] for key, seconds in least(theirs).items()]
+            yield [f"{element[0]} over ours", "", *ratios, "", "", ""]
 
-    solves = {"basix_alfeld": [], "Firedrake": []}
-    for _ in range(args.repeats):
-        ours, theirs = solves.values()
-        ours.append(fresh(solve))
-        if args.firedrake:
-            t = firedrake("hct", 128, "--solve")
-            seconds = t["space"] + t["cell_sizes_in_fresh"] + t["system_assembly"] + t["solve"]
-            in_all = seconds + run([*in_firedrake, "-c", FIREDRAKE_MESHING])["seconds"]
-            theirs.append({"from_mesh": seconds, "in_all": in_all, "peak_mb": t["peak_rss_mb"]})
-    rows = [[name, *least(runs).values()] for name, runs in solves.items() if runs]
+
+def solve_rows(args):
+    runs = [(fresh(solve), args.firedrake and args.firedrake("solve")) for _ in range(args.repeats)]
+    for name, figures in zip(("basix_alfeld", "Firedrake"), zip(*runs, strict=True), strict=True):
+        if figures[0]:
+            yield [name, *least(figures).values()]
+
+
+def report() -> None:
+    args = command_line(__doc__)
+    header = ["Element", "DOFs", "Refill (s)", "First matrix (s)", "Cold start (s)"]
     table(
-        ["Clamped solve, C^1 cubic, n = 128", "From the mesh (s)", "From no mesh (s)", "Peak MB"],
-        rows,
+        [*header, "Refill / Lagrange", "Variable / refill", "Jacobian / refill"],
+        assembly_rows(args),
     )
+    header = [
+        "Clamped solve, C^1 cubic, n = 128",
+        "From the mesh (s)",
+        "From no mesh (s)",
+        "Peak MB",
+    ]
+    table(header, solve_rows(args))
 
 
 if __name__ == "__main__":

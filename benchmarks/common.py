@@ -1,5 +1,6 @@
 """What the benchmarks share: fresh one-thread processes, clocks and test problems."""
 
+import argparse
 import json
 import os
 import resource
@@ -58,6 +59,21 @@ def fresh(
         "mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     )
     return run([mpiexec, "-n", ranks, *command], environment)
+
+
+def command_line(doc: str) -> argparse.Namespace:
+    """The flags. `firedrake` is None, or calls a function of `firedrake_side.py` in a new process."""
+    parser = argparse.ArgumentParser(description=doc)
+    parser.add_argument("--firedrake", metavar="ACTIVATE", help="a script that activates Firedrake")
+    parser.add_argument("--repeats", type=int, default=3)
+    args = parser.parse_args()
+    side = Path(__file__).with_name("firedrake_side.py")
+    start = "bash", "-c", 'source "$0" && python "$@"', args.firedrake, side, "--job"
+    if args.firedrake:  # which chooses its own compiler's flags
+        args.firedrake = lambda job, *arguments: run(
+            ["env", "-u", "CC", *start, job, json.dumps(arguments)]
+        )
+    return args
 
 
 def main(report: Callable[[], None]) -> None:

@@ -18,6 +18,7 @@ from ..mesh.locate import locate
 from ..mesh.macro import MacroMesh, macro_mesh
 from ..space.layout import Layout
 from ..space.points import scattered_sites
+from ..symbolic.analysis import factorise
 from ..symbolic.lowering import Lowering
 from ..symbolic.program import Program
 from .regions import Region
@@ -108,7 +109,7 @@ class PointLoads:
         roots = [int(lowering.lower(ufl.inner(magnitude, v))) for magnitude in magnitudes]
         self._check_data = partial(warn_of_kinks, lowering, higher_jets(lowering, roots))
         for i, root in enumerate(roots):
-            integrand = VectorIntegrand(lowering, root)
+            integrand = VectorIntegrand(lowering, factorise(lowering.graph, root, [0]))
             mine = located.indices == i
             for _, site in scattered_sites(located.cells[mine], located.barycentric[mine]):
                 self._parts.append((integrand, Region((site,), np.ones(1), np.ones(1))))

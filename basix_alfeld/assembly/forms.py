@@ -155,14 +155,17 @@ class Form:
 
     def scalar(self) -> float:
         with together(self.macro.comm):
-            total = sum(
-                integrate(Program(self.lowering, i.root), i.regions()) for i in self._integrals
-            )
+            total = sum(map(integrate, self._programs, (i.regions() for i in self._integrals)))
         return float(self.macro.comm.allreduce(total))
 
     @cached_property
-    def _vector_integrands(self) -> list[VectorIntegrand]:
-        return [VectorIntegrand(self.lowering, integral.root) for integral in self._integrals]
+    def _programs(self) -> list[Program]:
+        return [Program(self.lowering, integral.root) for integral in self._integrals]
+
+    @cached_property
+    def _vector_parts(self) -> list[tuple[VectorIntegrand, Integral]]:
+        parts = (part for integral in self._integrals for part in integral.linear_parts())
+        return [(VectorIntegrand(self.lowering, terms), rule) for terms, rule in parts if terms]
 
     def vector(self, unknown: Unknown | None = None, trial: NDArray | None = None) -> NDArray:
         """The owned entries of a linear form, or of a bilinear form's action, without a matrix.
@@ -174,10 +177,10 @@ class Form:
         known = self._known(unknown)
         if trial is not None:
             known[1] = self.layouts[1].localise(trial)
-        local = [basis.zeros() for basis in self.layouts[0].bases]
+        local, parts = [basis.zeros() for basis in self.layouts[0].bases], self._vector_parts
         # A line search may try a state where the form is not finite.
         with together(self.macro.comm), np.errstate(all="ignore"):
-            for integrand, integral in zip(self._vector_integrands, self._integrals, strict=True):
+            for integrand, integral in parts:
                 for region in integral.regions():
                     integrand.add(region, local, known)
         return self.layouts[0].accumulate(local)
@@ -209,7 +212,7 @@ class Form:
         for integrand, region in self._matrix_parts:
             for index, part, matrices in integrand.contributions(region, known):
                 yield first + index, part, matrices
-            first += len(integrand.blocks)
+            first += len(integrand.blocks_on(region))
 
     @cached_property
     def unconstrained(self) -> Scatter:

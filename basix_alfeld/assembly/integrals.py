@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from copy import copy
 from typing import Any
 
 import basix
@@ -12,7 +13,7 @@ from numpy.typing import NDArray
 
 from ..mesh.arcs import NODES
 from ..mesh.macro import MacroMesh
-from ..symbolic.analysis import estimate_degree
+from ..symbolic.analysis import Terms, estimate_degree, factorise
 from ..symbolic.graph import Jet
 from ..symbolic.lowering import Lowering
 from ..symbolic.program import MISPLACED_RESTRICTION
@@ -27,6 +28,7 @@ from .regions import (
 
 # UFL's estimate for nested functions grows without bound. It may exceed 2k by this much.
 _MOST_EXTRA_DEGREE = 24
+_POINTS_A_PASS = 6  # a second pass over the cells costs about as much as this many points
 _ROUND_OFF = 1e-13
 _TALLEST = 0.2  # a taller arc gets the same 19 degrees, by when the terms fall off as a factorial
 
@@ -47,13 +49,41 @@ class Integral:
         self.entities = integration_entities(lowering.macro, integrals[0])
         self.jets = graph.jets([self.root])
         self._check_restrictions(graph.varying_leaves([self.root]))
-        metadata = {**options, **integrals[0].metadata()}
-        self._quadrature = self._choose_rule(metadata)
-        self._curved: list[Region] = []
-        if lowering.macro.arcs is not None:
-            rule = self._choose_rule(metadata, _degrees_for_arcs(lowering.macro))
-            self._curved, self.entities = curved_regions(lowering.macro, self.entities, *rule)
+        self._metadata = {**options, **integrals[0].metadata()}
+        self._all_entities = self.entities
+        self._use_rule()
+
+    def _use_rule(self) -> None:
+        self._quadrature = self._choose_rule(self._metadata)
         self._regions: dict[bool, list[Region]] = {}
+        self._curved: list[Region] = []
+        if (macro := self.lowering.macro).arcs is not None:
+            rule = self._choose_rule(self._metadata, _degrees_for_arcs(macro))
+            self._curved, self.entities = curved_regions(macro, self._all_entities, *rule)
+
+    def linear_parts(self) -> list[tuple[Terms, Integral]]:
+        """The coefficients of the test function's jets, with the integral whose rule they take.
+
+        Polynomial terms that far fewer points integrate exactly get a rule of their own.
+        """
+        graph, dim = self.lowering.graph, self._quadrature[0].shape[1]
+        terms, cheap, degrees = factorise(graph, self.root, [0]), {}, [0]
+        is_plain = self._metadata.get("quadrature_rule", "default") == "default" and all(
+            not element.is_quadrature and element.polyset_type == basix.PolysetType.standard
+            for element in (self.lowering.field(jet).element for jet in self.jets)
+        )
+        for (jet,), node in terms.items() if is_plain else ():
+            degree, is_polynomial = estimate_degree(graph, node, lambda jet: jet.degree)
+            degree += jet.degree - sum(jet.derivative)
+            points = (degree // 2 + 1) ** dim  # at most
+            if is_polynomial and 2 * points + _POINTS_A_PASS < len(self._quadrature[1]):
+                cheap[jet,], degrees = node, [*degrees, degree]
+        if not cheap:
+            return [(terms, self)]
+        lower = copy(self)
+        lower._metadata = {"quadrature_degree": max(degrees)}
+        lower._use_rule()
+        return [({j: c for j, c in terms.items() if j not in cheap}, self), (cheap, lower)]
 
     def regions(self, whole_cells: bool = True) -> list[Region]:
         """Not collective."""

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from itertools import count
 from math import comb
 from typing import NamedTuple
 
@@ -20,7 +21,7 @@ from ..reference.polynomials import lagrange_element
 from ..space import kernel
 from ..space.basis import Basis
 from ..space.points import Rule, Site
-from ..symbolic.analysis import Terms, separate
+from ..symbolic.analysis import Terms, is_symmetric, separate
 from ..symbolic.graph import ONE, Graph, Jet
 from ..symbolic.lowering import Lowering
 from ..symbolic.program import Known, Program, chain_rule
@@ -30,6 +31,10 @@ from .vectors import Slot
 
 # A reference derivative of a test or trial function: a slot, and a row of its table.
 Derivative = tuple[Slot, int]
+
+# With more factors than this, two slots' terms are cheaper if each entry has an f of its own.
+_FEW_FACTORS = 2
+_ROOM = 32  # a batch's values pass through memory only once, so it may be this much larger
 
 
 class _Entry(NamedTuple):
@@ -50,7 +55,15 @@ class MatrixIntegrand:
 
     def __init__(self, lowering: Lowering, terms: Terms):
         self.fields = [source.fields for source in lowering.sources[:2]]
+        # Of a symmetric form only the blocks on and above the diagonal are computed.
+        elements = [[field.element for field in fields] for fields in self.fields]
+        self._is_symmetric = elements[0] == elements[1] and is_symmetric(lowering.graph, terms)
+        if self._is_symmetric:
+            terms = {jets: c for jets, c in terms.items() if Slot.of(jets[0]) <= Slot.of(jets[1])}
         geometry = _geometry(lowering.graph, terms)
+        if self._is_symmetric:
+            geometry = {(p, r, f): node for (p, r, f), node in geometry.items() if p <= r}
+            geometry |= {(r, p, f): n for (p, r, f), n in geometry.items() if p[0][:2] == r[0][:2]}
         rows = {node: i for i, node in enumerate(dict.fromkeys(geometry.values()))}
         self._geometry = Program(lowering, list(rows))
         factors = list(dict.fromkeys(f for *_, f in geometry if f != ONE))
@@ -63,7 +76,11 @@ class MatrixIntegrand:
         self._plans: dict[tuple, _Plan] = {}
 
     def blocks_on(self, region: Region) -> list[Block]:
-        return [Block((i, j), (region.sites[a], region.sites[b])) for (i, a), (j, b) in self.blocks]
+        keys = (k for key in self.blocks for k in [key, key[::-1]][: 1 + self._is_mirrored(key)])
+        return [Block((i, j), (region.sites[a], region.sites[b])) for (i, a), (j, b) in keys]
+
+    def _is_mirrored(self, block: tuple) -> bool:
+        return self._is_symmetric and block[0] != block[1]
 
     def contributions(self, region: Region, known: Known) -> Iterator[Contribution]:
         """The cell matrices of `blocks_on(region)`."""
@@ -71,12 +88,18 @@ class MatrixIntegrand:
         plans = [self._plan(key, rules, region.weights) for key in self.blocks]
         size = max(plan.shape[0] * plan.shape[1] for plan in plans)
         size += len(self._factor_rows) * int(np.prod(rules[0].shape))
-        for part, (sites, _, volumes) in region.batches(size // 16 + 1):
+        for part, (sites, _, volumes) in region.batches(size // _ROOM + 1):
             geometry = self._geometry(*(Site(self._centre, site.cells) for site in sites))[:, 0, 0]
             geometry *= volumes
-            factors = self._factors(*sites, known=known) if self._factor_rows else np.zeros(0)
-            for index, plan in enumerate(plans):
-                yield index, part, plan.matrices(geometry, factors)
+            factors = (
+                self._factors.in_groups(*sites, known=known) if self._factor_rows else np.zeros(0)
+            )
+            indices = count()
+            for key, plan in zip(self.blocks, plans, strict=True):
+                matrices = [plan.matrices(geometry, factors)]
+                if self._is_mirrored(key):  # a copy, since the consumer may write to them
+                    matrices.append(matrices[0].swapaxes(0, 1).copy())
+                yield from ((next(indices), part, block) for block in matrices)
 
     def _plan(self, block: tuple, rules: tuple[Rule, ...], weights: NDArray) -> _Plan:
         if (block, rules) not in self._plans:
@@ -94,19 +117,44 @@ class MatrixIntegrand:
 
 def _geometry(graph: Graph, terms: Terms) -> dict[tuple[Derivative, Derivative, int], int]:
     """The node of each entry of G, by its derivatives and its f."""
-
-    def derivatives(jet: Jet) -> list[tuple[Derivative, int]]:
-        nodes = chain_rule(graph, jet.derivative, jet.side)
-        return [((Slot.of(jet), row), node) for row, node in enumerate(nodes)]
-
     parts, products = separate(graph, terms.values()), defaultdict(list)
+    varying: dict[tuple[Slot, ...], Terms] = defaultdict(dict)
+    for jets, node in terms.items():
+        if parts[node][1] != ONE:
+            varying[Slot.of(jets[0]), Slot.of(jets[1])][jets] = node
+    terms = dict(terms)
+    for group in varying.values():
+        if len({parts[node][1] for node in group.values()}) > _FEW_FACTORS:
+            for pair, node in _in_reference_derivatives(graph, group).items():
+                products[*pair, node].append(ONE)
+            terms = {jets: node for jets, node in terms.items() if jets not in group}
     for (test, trial), node in terms.items():
         constant, factor = parts[node]
-        for p, left in derivatives(test):
-            for r, right in derivatives(trial):
+        for p, left in _derivatives(graph, test):
+            for r, right in _derivatives(graph, trial):
                 products[p, r, factor].append(graph.multiply(left, right, constant))
-    # In one order, so that mirrored entries of a symmetric G are one node.
-    return {key: graph.add(*sorted(nodes)) for key, nodes in products.items()}
+    return {key: graph.add(*nodes) for key, nodes in products.items()}
+
+
+def _derivatives(graph: Graph, jet: Jet) -> list[tuple[Derivative, int]]:
+    """The reference derivatives that make up a jet, with the nodes of their weights."""
+    nodes = chain_rule(graph, jet.derivative, jet.side)
+    return [((Slot.of(jet), row), node) for row, node in enumerate(nodes)]
+
+
+def _in_reference_derivatives(
+    graph: Graph, terms: Terms
+) -> dict[tuple[Derivative, Derivative], int]:
+    """The coefficients of terms of two slots after the chain rule, applied to one side at a time."""
+    halves: dict[tuple[Jet, Derivative], int] = defaultdict(int)
+    for (test, trial), node in terms.items():
+        for r, weight in _derivatives(graph, trial):
+            halves[test, r] = graph.add(halves[test, r], graph.multiply(weight, node))
+    whole: dict[tuple[Derivative, Derivative], int] = defaultdict(int)
+    for (test, r), node in halves.items():
+        for p, weight in _derivatives(graph, test):
+            whole[p, r] = graph.add(whole[p, r], graph.multiply(weight, node))
+    return whole
 
 
 class _Plan:
@@ -190,36 +238,41 @@ class _Plan:
             (used[0].index(e.test), used[1].index(e.trial), e.row, factor_rows[e.factor])
             for e in entries
         ]
-        is_symmetric = set(terms) == {(r, p, *rest) for p, r, *rest in terms} and np.array_equal(
+        is_mirrored = set(terms) == {(r, p, *rest) for p, r, *rest in terms} and np.array_equal(
             test, trial
         )
         test *= weights[:, None, None]
-        return kernel.QuadratureSum(test, trial, terms, is_symmetric), rows, transfer
+        return kernel.QuadratureSum(test, trial, terms, is_mirrored), rows, transfer
 
     def matrices(self, geometry: NDArray, factors: NDArray) -> NDArray:
-        """From G's entries (row, cell) and f (row, subcell, point, cell): (row, column, cell)."""
+        """From G's entries (row, cell) and f from `in_groups`, shape (row, column, cell)."""
         if self._rules[0].scattered:
             return self._on_own_points(geometry, factors)
-        matrices = (self._integrals @ geometry[self._constant_rows]).reshape(*self.shape, -1)
+        matrices = np.dot(self._integrals, geometry[self._constant_rows]).reshape(*self.shape, -1)
         for total, rows, transfer in self._sums:
-            total.add(geometry, factors if transfer is None else transfer @ factors[rows], matrices)
+            own = factors
+            if transfer is not None:
+                own = transfer @ factors.take(rows, axis=3).reshape(*factors.shape[:3], -1)
+            total.add(geometry, own, matrices)
         return matrices
 
     def _on_own_points(self, geometry: NDArray, factors: NDArray) -> NDArray:
         """`matrices` on curved cells, which share no tables."""
-        count, points = geometry.shape[1], self._rules[0].scattered
+        cells, points = geometry.shape[1], self._rules[0].scattered
 
         def table(axis: int, derivative: Derivative) -> NDArray:
-            return self._table(axis, self._rules[axis], derivative).reshape(count, points, -1)
+            return self._table(axis, self._rules[axis], derivative).reshape(cells, points, -1)
 
         weighted: dict[tuple[Derivative, Derivative], NDArray] = defaultdict(
             lambda: 0 * self._weights
         )
         for test, trial, factor, row in self._entries:
-            varying = 1 if factor == ONE else factors[self._factor_rows[factor], 0]
-            weighted[test, trial] += self._weights * geometry[row] * varying
+            term = self._weights * geometry[row]
+            if factor != ONE:
+                term *= np.hstack([*factors[:, 0, :, self._factor_rows[factor]]])[:, :cells]
+            weighted[test, trial] += term
         mixed: dict[Derivative, NDArray] = defaultdict(
-            lambda: np.zeros((count, points, self.shape[1]))
+            lambda: np.zeros((cells, points, self.shape[1]))
         )
         for (test, trial), weights in weighted.items():
             mixed[test] += weights.T[..., None] * table(1, trial)

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 from scipy import sparse
 
-from ..arrays import runs
+from ..arrays import distinct, runs
 from ..mesh.failures import together
 from ..mesh.parallel import Route, anywhere, owners
 from ..space.numbering import Nodes, Numbering
@@ -168,7 +168,7 @@ def _pairs_outside(couplings: Sequence[Coupling], start: int, stop: int) -> NDAr
 
 def _distinct(side: Sequence[Nodes]) -> tuple[Nodes, list[NDArray]]:
     """The sorted distinct nodes, and the index among them of each one given."""
-    first, inverse = np.unique(np.concatenate([n.first.ravel() for n in side]), return_inverse=True)
+    first, inverse = distinct(np.concatenate([n.first.ravel() for n in side]))
     indices = _split_like(inverse.astype(np.int32), [n.first.shape for n in side])
     sizes = np.empty(len(first), dtype=np.int32)
     for index, nodes in zip(indices, side, strict=True):

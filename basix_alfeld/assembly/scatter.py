@@ -34,6 +34,14 @@ class Scatter:
         self.numberings, self.blocks = (rows, columns), blocks
         couplings = [(rows.nodes(i, a), columns.nodes(j, b)) for (i, j), (a, b) in blocks]
         self.pattern = Pattern(rows, columns, couplings)
+        sides: dict[tuple, kernel.Side] = {}
+
+        def side(numbering: Numbering, field: int, site: Site) -> kernel.Side:
+            if (key := (id(numbering), field, id(site))) not in sides:
+                sides[key] = numbering.side(field, site)
+            return sides[key]
+
+        self._sides = [(side(rows, i, a), side(columns, j, b)) for (i, j), (a, b) in blocks]
 
     def assemble(
         self, contributions: Iterable[Contribution], A: PETSc.Mat | None = None
@@ -51,12 +59,15 @@ class Scatter:
         with pattern.filling(A) as values, together(pattern.comm), np.errstate(all="ignore"):
             for index, part, matrices in contributions:
                 fields, sites = self.blocks[index]
-                rows, columns = (
-                    numbering.side(fields[axis], sites[axis].select(part), matrices, axis)
-                    for axis, numbering in enumerate(self.numberings)
-                )
+                for axis, numbering in enumerate(self.numberings):
+                    numbering.prepare(fields[axis], sites[axis].select(part), matrices, axis)
                 kernel.add_matrices(
-                    rows, columns, matrices, pattern.pairs[index][part], pattern.places, values
+                    *self._sides[index],
+                    part,
+                    matrices,
+                    pattern.pairs[index],
+                    pattern.places,
+                    values,
                 )
         if self.numberings[0].scales is not None:
             right, left = A.createVecs()

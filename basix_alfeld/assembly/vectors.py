@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..symbolic.analysis import factorise
+from ..symbolic.analysis import Terms
 from ..symbolic.graph import Jet
 from ..symbolic.lowering import Lowering
 from ..symbolic.machine import Place, Port
@@ -43,10 +43,10 @@ def integrate(program: Program, regions: Sequence[Region]) -> float:
 class VectorIntegrand:
     """An integrand as coefficients of the reference derivatives of source 0."""
 
-    def __init__(self, lowering: Lowering, root: int):
+    def __init__(self, lowering: Lowering, coefficients: Terms):
         graph, self.fields = lowering.graph, lowering.sources[0].fields
         terms = defaultdict(list)
-        for (jet,), node in factorise(graph, root, [0]).items():
+        for (jet,), node in coefficients.items():
             for row, factor in enumerate(chain_rule(graph, jet.derivative, jet.side)):
                 terms[Place(Slot.of(jet), row)].append(graph.multiply(factor, node))
         self._slots = list(dict.fromkeys(Slot(*place.port) for place in terms))  # type: ignore[misc]
@@ -54,8 +54,8 @@ class VectorIntegrand:
 
     def add(self, region: Region, local: Sequence[NDArray], known: Known | None = None) -> None:
         """Add the integral over a region to each field's local vector."""
-        # Only the coordinates pass through memory at each point, so batches can be long.
-        for _, batch in region.batches(int(np.prod(region.sites[0].rule.shape)) // 8 + 1):
+        # No values at points pass through memory, so batches can be long.
+        for _, batch in region.batches(sum(field.basis.dim for field in self.fields) // 8 + 1):
             for (field, side), vectors in self._cell_vectors(batch, known).items():
                 vectors *= batch.volumes
                 self.fields[field].basis.add(batch.sites[side], vectors, local[field])

@@ -58,6 +58,9 @@ def invert(matrices: NDArray) -> NDArray:
     """The inverses of small matrices (n, n, cells)."""
     if len(matrices) < 2:
         return 1 / matrices
+    if len(matrices) == 2:  # where LAPACK's calls cost far more than their arithmetic
+        (a, b), (c, d) = matrices
+        return np.array([[d, -b], [-c, a]]) / (a * d - b * c)
     return np.ascontiguousarray(np.linalg.inv(matrices.transpose(2, 0, 1)).transpose(1, 2, 0))
 
 

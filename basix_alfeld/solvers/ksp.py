@@ -155,6 +155,11 @@ class LinearSolver:
         return self.ksp.getPC().getType() in ("lu", "cholesky")
 
     @property
+    def measures_errors(self) -> bool:
+        """Whether the KSP's norm is about that of its answer's error."""
+        return self.ksp.getNormType() == PETSc.KSP.NormType.PRECONDITIONED
+
+    @property
     def is_faithful(self) -> bool:
         """Whether a small step from the KSP shows a small error."""
         tests_itself = self.ksp.getType() != "preonly" and self.ksp.getNormType() != 0
@@ -192,13 +197,18 @@ class LinearSolver:
             f"{ksp.getIterationNumber()} iterations. {remedy}{self.thin_cell_hint()}"
         )
 
-    def system(self, action: Operator) -> System:
-        """The equations, with an inverse for steps: not very exact, and blind to their size."""
+    def system(self, action: Operator, enough: float = 0) -> System:
+        """The equations, with an inverse for steps: not very exact, and blind to their size.
+
+        It may stop when the norm of a step's error is `enough`.
+        """
+
+        enough *= self.measures_errors
 
         def inverse(b: NDArray) -> NDArray:
             ksp = self.ksp
             own = ksp.rtol, ksp.atol, ksp.its, ksp.norm
-            ksp.rtol, ksp.atol = max(ksp.rtol, _STEP_TOLERANCE), UNDERFLOW
+            ksp.rtol, ksp.atol = max(ksp.rtol, _STEP_TOLERANCE), max(enough, UNDERFLOW)
             try:
                 return self.inverse(b)
             finally:

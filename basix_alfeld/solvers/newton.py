@@ -11,6 +11,7 @@ from ..assembly.forms import Form, Unknown
 from ..mesh.parallel import anywhere
 from .correction import Answer, correct, step_for
 from .ksp import LinearSolveError, LinearSolver, allowed_error
+from .pacing import Pacing
 from .steps import CONVERGED, ROUND_OFF, SHRUNK, STALLED, Gauge
 from .system import ReducedMatrix
 
@@ -27,12 +28,14 @@ class Newton:
     """It holds no reference to the SNES, so that both can be freed. Calls are collective.
 
     Attributes:
-        linear: The solver of the steps. The problem sets it.
+        linear, pacing: The solver of the steps, and what directs it. The problem sets them.
+        is_assembled: Whether the matrix is that of the latest linearisation.
         offset: The g of `Constraints`.
         answer: The corrected solution, once `finish` has found it.
     """
 
     linear: LinearSolver
+    pacing: Pacing
 
     def __init__(self, F: Form, J: Form, u: fem.Function, matrix: ReducedMatrix):
         self.F, self.J, self.u, self.matrix = F, J, u, matrix
@@ -41,13 +44,15 @@ class Newton:
         self.answer: Answer | None = None
         self._linearised_at: Unknown | None = None
         self._least = self._peaks = self._tested_sizes = np.zeros(len(self.constraints.parts))
-        self._first_norm, self._last_error = 0.0, np.inf
+        self._first_norm, self._last_norm, self._last_error = 0.0, 0.0, np.inf
+        self._last_steps, self.is_assembled = self._least, False
+        self._latest = np.zeros(0), np.zeros(0)  # a point, and its residual
 
     def start(self, load: NDArray) -> NDArray:
         """Read the present data, and return the initial guess in the free DOFs."""
         constraints = self.constraints
         self.offset, self._load = constraints.offset(), load
-        self.answer, self._linearised_at = None, None
+        self.answer, self._linearised_at, self._latest = None, None, (np.zeros(0), np.zeros(0))
         self._least = constraints.offset_norms(self.offset)
         guess = constraints.project(constraints.layout.read(self.u) - self.offset)
         if anywhere(constraints.comm, not np.isfinite(guess).all()):
@@ -60,7 +65,11 @@ class Newton:
 
     def residual(self, y: NDArray) -> NDArray:
         """The load less F."""
-        return self.constraints.restrict(self._load - self.F.vector(self._unknown(y)))
+        is_new = self._linearised_at is None or not np.array_equal(y, self._latest[0])
+        if anywhere(self.constraints.comm, is_new):
+            owned = self._load - self.F.vector(self._unknown(y))
+            self._latest = y.copy(), self.constraints.restrict(owned)
+        return self._latest[1]
 
     def action(self, y: NDArray) -> NDArray:
         trial = self.constraints.expand(y)
@@ -70,23 +79,31 @@ class Newton:
         b.array[:] = -self.residual(x.array_r)
 
     def linearise(self, _: PETSc.SNES, x: PETSc.Vec, jacobian: PETSc.Mat, A: PETSc.Mat) -> None:
-        self._linearise(x.array_r)
-        jacobian.assemble()
+        self._linearised_at, self.is_assembled = self._unknown(x.array_r), False
+        if self.pacing.next_step() or jacobian == A:
+            self.assemble()
+        if jacobian != A:
+            jacobian.assemble()
 
-    def _linearise(self, y: NDArray) -> None:
-        self._linearised_at = self._unknown(y)
+    def assemble(self, y: NDArray | None = None) -> None:
+        """Make the matrix at the latest linearisation, or at y if there is none."""
+        if self._linearised_at is None and y is not None:
+            self._linearised_at = self._unknown(y)
         self.matrix.assemble(self._linearised_at)
         self.linear.matrix_changed()
+        self.is_assembled = True
 
-    def _gauge(self) -> Gauge:
-        return Gauge(self.linear.system(self.action), self._least, self._peaks)
+    def _gauge(self, enough: float = 0) -> Gauge:
+        system = self.linear.system(self.action, enough)
+        return Gauge(system, self._least, self._peaks)
 
     def test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
         """Stop at a corrected answer, or at a user's tolerance if the answer bears it out."""
         (size, step, residual), (rtol, atol, stol, _) = norms, snes.getTolerances()
         reasons = snes.ConvergedReason
         if iteration == 0:
-            self._first_norm, self._last_error = residual, np.inf
+            self._first_norm = self._last_norm = residual
+            self._last_error, self._last_steps = np.inf, np.full_like(self._least, np.inf)
         if not np.isfinite(residual):
             return reasons.DIVERGED_FUNCTION_NANORINF
         y = snes.getSolution().array_r.copy()
@@ -106,24 +123,33 @@ class Newton:
 
         update, gauge = snes.getSolutionUpdate().array_r.copy(), self._gauge()
         steps, sizes = gauge.norms(update), np.maximum(gauge.sizes(y), self._peaks)
+        self.pacing.after_solve(float(np.linalg.norm(steps)))
+        shrinkage = np.where(steps > _NEAR * sizes, steps / self._last_steps, 0)
+        self.pacing.after_step(gauge.norms(y), shrinkage, residual / self._last_norm)
+        self._last_steps, self._last_norm = np.maximum(steps, CONVERGED * sizes), residual
         is_near = residual == 0 or (steps < _NEAR * sizes).any()
-        if is_near and self.finish(y, -update):
+        if is_near and self.pacing.can_finish and self.finish(y, -update):
             return reasons.CONVERGED_SNORM_RELATIVE
         return reasons.ITERATING
 
     def finish(self, y: NDArray, last: NDArray | None = None) -> bool:
         """Correct y, to which the step `last` led, with the latest Jacobian. Is it the answer?"""
-        gauge, accelerated = self._gauge(), not self.linear.is_faithful
+        enough = _NEGLIGIBLE * self._gauge().sizes(y).min() if self.pacing.is_stale else 0
+        gauge, accelerated = self._gauge(enough), not self.linear.is_faithful
         try:
             if last is None:  # one small step alone could come from a Jacobian that is too large
                 last = step_for(gauge, self.residual(y), y, accelerated)
                 y = y + last
             answer = correct(gauge, self.residual, y, last, accelerated)
         except LinearSolveError:
+            self.pacing.demand()
             return False
         has_stalled = answer.error > STALLED * self._last_error  # despite a step of Newton's
         self._last_error = min(self._last_error, answer.error)
         if answer.has_settled and answer.error > CONVERGED and has_stalled:
+            if self.pacing.is_stale:  # which may be why
+                self.pacing.demand()
+                return False
             answer = answer._replace(error=self._round_off(answer.y))
             if answer.error > ROUND_OFF:
                 return False
@@ -160,6 +186,10 @@ class Newton:
     def _check_regular(self, y: NDArray) -> None:
         sizes = self.constraints.norms(y)
         if (sizes > _GROWTH * self._tested_sizes).any():
+            if self.pacing.is_stale:  # an earlier Jacobian may have been regular
+                self.pacing.demand()
+                self.pacing.next_step()
+                self.assemble()
             self.linear.check_regular(self.linear.system(self.action))
             self._tested_sizes = np.maximum(self._tested_sizes, sizes)
 
@@ -169,6 +199,6 @@ class Newton:
         if not anywhere(self.constraints.comm, residual.any()):
             return 0.0
         if self._linearised_at is None:  # not every kind of SNES asks for a Jacobian
-            self._linearise(y)
+            self.assemble(y)
         self._check_regular(y)
         return self.linear.error_of(self._gauge(), residual, y, self.residual)

@@ -22,6 +22,7 @@ from ..mesh.internals import unwrap
 from ..mesh.parallel import anywhere
 from .ksp import LinearSolver
 from .newton import Newton
+from .pacing import MOST_ITERATIONS, STEP_TOLERANCE, Pacing
 from .petsc import Options, guarded, reason_name, shell
 from .system import ReducedMatrix, constrain, kept_on_failure
 
@@ -40,7 +41,7 @@ class NonlinearProblem:
     Attributes:
         u: The solution.
         solver: The PETSc SNES.
-        A, b, x: The Jacobian, the residual and the solution in the free DOFs.
+        b, x: The residual and the solution in the free DOFs.
     """
 
     def __init__(
@@ -69,21 +70,24 @@ class NonlinearProblem:
         _check_dependence(self.F, self._point_loads, constraints, u)
 
         matrix = ReducedMatrix(assembled, constraints, multigrid)
-        self.A = matrix.matrix
+        self._A, self._A_is_watched = matrix.matrix, False
         snes = self.solver = PETSc.SNES().create(layout.comm)
         options = self._options = Options(petsc_options_prefix, petsc_options)
         self._is_newton = options.get("snes_type") in (None, "newtonls")
         self._correct = self._is_newton and residual_correction
         newton = self._newton = Newton(self.F, self.J, u, matrix)
         # Each step iterates on the Jacobian's action, which has less round-off than A.
-        self._jacobian = shell(self.A, newton.action) if self._correct or P is not None else self.A
-        options.defaults |= {"ksp_rtol": 1e-5, "ksp_max_it": 200}
+        self._jacobian = (
+            shell(self._A, newton.action) if self._correct or P is not None else self._A
+        )
+        options.defaults |= {"ksp_rtol": STEP_TOLERANCE, "ksp_max_it": MOST_ITERATIONS}
         if self._is_newton:
             options.defaults |= {"snes_linesearch_type": "basic", "snes_divergence_tolerance": -1}
         snes.setOptionsPrefix(options.prefix)
-        snes.getKSP().setOperators(self._jacobian, self.A)
+        snes.getKSP().setOperators(self._jacobian, self._A)
         self._linear = LinearSolver(snes.getKSP(), options, constraints, matrix.multigrid)
         newton.linear = weakref.proxy(self._linear)  # whose KSP holds `newton`
+        newton.pacing = Pacing(newton.linear)
         if self._correct:
             options.defaults |= {"snes_rtol": 0, "snes_stol": 0, "snes_atol": 0}
             snes.setConvergenceTest(newton.test)
@@ -91,15 +95,31 @@ class NonlinearProblem:
         with options.active():
             snes.setFromOptions()
 
+    @property
+    def A(self) -> PETSc.Mat:
+        """The Jacobian, or `P`, of the last Newton step, in the free DOFs. Collective on first use.
+
+        Solves assemble only what they factorise, until this is read. From then on they keep it.
+        """
+        if not self._A_is_watched:
+            self._refresh_matrix()
+        self._A_is_watched = True
+        return self._A
+
+    def _refresh_matrix(self) -> None:
+        if not self._newton.is_assembled:
+            self._newton.assemble(self.x.array_r.copy())
+
     def _connect(self) -> None:
         """Give SNES new vectors, and the equations."""
-        self.x, self.b = self.A.createVecs()
+        self.x, self.b = self._A.createVecs()
         self.solver.setFunction(self._newton.evaluate, self.b)
-        self.solver.setJacobian(self._newton.linearise, self._jacobian, self.A)
+        self.solver.setJacobian(self._newton.linearise, self._jacobian, self._A)
 
     def _reset(self) -> None:
         """An error leaves the vectors that PETSc was reading locked."""
         self.solver.reset()
+        self._newton.pacing.forget()
         self._connect()
 
     def solve(self) -> fem.Function:
@@ -110,12 +130,7 @@ class NonlinearProblem:
             self.F.check_data(guess=self.u)
             guess = newton.start(self._point_loads.vector())
 
-            # Full steps come first: backtracking crawls when the equations have different units.
-            failure = self._run(guess)
-            may_retry = self._is_newton and not self._options.get("snes_linesearch_type")
-            if failure and (not may_retry or self._run(guess, "bt")):
-                raise RuntimeError(failure)
-
+            self._search(guess)
             if newton.answer is None:
                 asked = max(snes.getTolerances()[0], snes.getTolerances()[2])
                 self._linear.judge_uncorrected(newton.error_of(self.x.array_r.copy()), asked)
@@ -123,14 +138,37 @@ class NonlinearProblem:
                 self._linear.judge(newton.answer.error)
                 self.x.array[:] = newton.answer.y
             constraints.layout.write(constraints.expand(self.x.array_r) + newton.offset, self.u)
+            if self._A_is_watched:
+                self._refresh_matrix()
         return self.u
 
+    def _search(self, guess: NDArray) -> None:
+        """Try the cheapest way first. Backtracking crawls when the equations have different units."""
+        pacing = self._newton.pacing
+        pacing.is_on = self._correct
+        failure, pacing.is_on = self._run(guess), False
+        if failure and pacing.has_saved:
+            failure = self._run(guess)
+        may_retry = self._is_newton and not self._options.get("snes_linesearch_type")
+        if failure and (not may_retry or self._run(guess, "bt")):
+            pacing.demand()
+            raise RuntimeError(failure)
+
     def _run(self, start: NDArray, line_search: str | None = None) -> str | None:
-        """One run of SNES, perhaps with another line search. Says why, if it fails."""
-        snes, reasons = self.solver, self.solver.ConvergedReason
+        """One run of Newton's method, perhaps with another line search. Says why, if it fails."""
+        snes, pacing, steps = self.solver, self._newton.pacing, 0
+        reasons = snes.ConvergedReason
         self.x.array[:] = start
+        pacing.start()
         try:
-            self._solve_with(line_search)
+            while True:
+                self._solve_with(line_search)
+                steps += snes.getIterationNumber()
+                is_stuck = snes.getConvergedReason() == reasons.DIVERGED_LINEAR_SOLVE
+                if not (is_stuck and pacing.is_stale and steps < snes.max_it):
+                    break
+                pacing.demand()  # and go on from where it stopped
+            snes.setIterationNumber(steps)
         except PETSc.Error:
             if not self._options.get("snes_error_if_not_converged"):
                 raise

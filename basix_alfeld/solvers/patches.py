@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from ..arrays import runs
+from ..arrays import distinct, runs, sorted_set
 from ..compiled import Library, pointer
 from ..mesh.failures import is_interrupted, together
 from ..mesh.parallel import Route
@@ -21,8 +21,8 @@ from ..reference.polynomials import sub_simplices
 from ..space.numbering import Numbering
 
 _LIBRARY = Library(Path(__file__).with_suffix(".c"), "-O3")
-_WIDTH = 8  # as in patches.c
 _DOFS_AT_ONCE = 20_000  # the matrix's rows are copied for this many at a time
+_NEIGHBOURS = 1024  # patches
 
 
 class VertexPatches:
@@ -32,14 +32,19 @@ class VertexPatches:
         self.comm = numbering.comm
         with together(self.comm):
             _LIBRARY.load()
+        self._lanes = _LIBRARY.load().lanes_in_use()
         sizes, dofs = _stars(numbering)
-        self._offsets = np.concatenate([[0], np.cumsum(sizes)])
-        row_lengths = 1 + (runs(0 * sizes, sizes) // _WIDTH + 1) * _WIDTH
-        self._factor_offsets = np.concatenate([[0], np.cumsum(row_lengths)])[self._offsets]
+        # In serial the patches work on PETSc's own vectors.
+        self._indices, local = (
+            distinct(dofs) if self.comm.size > 1 else (np.arange(numbering.size_local), dofs)
+        )
+        heights, self._dofs = _in_groups(sizes, local, self._lanes)
+        self._offsets = np.concatenate([[0], np.cumsum(heights)])
+        self._factor_offsets = self._lanes * np.concatenate(
+            [[0], np.cumsum(heights * (heights + 1) // 2)]
+        )
         self._factors = np.empty(self._factor_offsets[-1], dtype=np.float32)
         self._largest = int(sizes.max(initial=0))
-        self._indices, local = np.unique(dofs, return_inverse=True)
-        self._dofs = local.astype(np.int32)
         whole = PETSc.Vec().createMPI((numbering.size_local, numbering.size_global), comm=self.comm)
         self._b = PETSc.Vec().createSeq(len(self._indices), comm=PETSc.COMM_SELF)
         self._x = self._b.duplicate()
@@ -51,11 +56,12 @@ class VertexPatches:
         self._gather.scatter(diagonal, self._b)
         diagonal.destroy()
         self._units = np.abs(np.where(self._b.array_r, self._b.array_r, 1)) ** -0.5
-        rounds = max(self.comm.allgather(len(self._dofs) // _DOFS_AT_ONCE + 1))
+        rounds = max(self.comm.allgather(self._dofs.size // _DOFS_AT_ONCE + 1))
         ends = np.linspace(0, len(self._offsets) - 1, rounds + 1).astype(int).tolist()
         for first, stop in pairwise(ends):
             offsets = self._offsets[first : stop + 1]
-            used, dofs = np.unique(self._dofs[offsets[0] : offsets[-1]], return_inverse=True)
+            dofs = self._dofs[offsets[0] : offsets[-1]].copy()
+            used, dofs[dofs >= 0] = distinct(dofs[dofs >= 0])
             (block,) = pc.getOperators()[1].createSubMatrices([_index_set(self._indices[used])])
             starts, columns, values = block.getValuesCSR()
             block.destroy()
@@ -65,7 +71,7 @@ class VertexPatches:
                 stop - first,
                 self._largest,
                 pointer(offsets - offsets[0], np.int64),
-                pointer(dofs.astype(np.int32), np.int32),
+                pointer(dofs, np.int32),
                 len(used),
                 *(
                     pointer(indices.astype(np.int32, copy=False), np.int32)
@@ -76,8 +82,16 @@ class VertexPatches:
             )
 
     def apply(self, _: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        # A NaN stops the KSP on all ranks. An exception would leave PCMG damaged.
+        x.array[:] = np.nan if is_interrupted() else 0
+        if self.comm.size == 1:
+            return self._solve(b, x)
         self._gather.scatter(b, self._b)
         self._x.zeroEntries()
+        self._solve(self._b, self._x)
+        self._gather.scatter(self._x, x, PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+
+    def _solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         _LIBRARY.call(
             "solve_patches",
             len(self._offsets) - 1,
@@ -85,13 +99,19 @@ class VertexPatches:
             pointer(self._offsets, np.int64),
             pointer(self._dofs, np.int32),
             pointer(self._factors, np.float32),
-            pointer(self._units * self._b.array_r, np.float64),
-            pointer(self._x.array, np.float64),
+            *(pointer(array, np.float64) for array in (self._units, b.array_r, x.array)),
         )
-        self._x.array[:] *= self._units
-        # A NaN stops the KSP on all ranks. An exception would leave PCMG damaged.
-        x.array[:] = np.nan if is_interrupted() else 0
-        self._gather.scatter(self._x, x, PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+
+
+def _in_groups(sizes: NDArray, dofs: NDArray, lanes: int) -> tuple[NDArray, NDArray]:
+    """Patches of like size side by side: each group's height, and the DOFs (row, lane)."""
+    # Sorting only among neighbours keeps the vectors' entries in the cache.
+    order = np.lexsort((sizes, np.arange(len(sizes)) // _NEIGHBOURS))
+    heights = np.pad(sizes[order], (0, -len(sizes) % lanes)).reshape(-1, lanes).max(axis=1)
+    groups, lane = np.divmod(np.argsort(order), lanes)
+    table = np.full((heights.sum(), lanes), -1, dtype=np.int32)
+    table[runs((np.cumsum(heights) - heights)[groups], sizes), np.repeat(lane, sizes)] = dofs
+    return heights, table
 
 
 def _index_set(indices: NDArray) -> PETSc.IS:
@@ -109,12 +129,12 @@ def _stars(numbering: Numbering) -> tuple[NDArray, NDArray]:
                 touching = cell_vertices[:, np.array(sub_simplices(macro.tdim, t))]
                 nodes = field.smooth.entity_starts[t][of_cell][..., None]
                 keys = touching.astype(np.int64) * len(first) + nodes
-                vertices, nodes = np.divmod(np.unique(keys, return_index=True)[0], len(first))
+                vertices, nodes = np.divmod(sorted_set(keys), len(first))
                 found.append(np.c_[vertices, first[nodes], sizes[nodes]][sizes[nodes] > 0])
     table = np.concatenate(found)
     route, vertices = Route.to_owners(vertex_map, table[:, 0])
     first, sizes = route.send(table[:, 1:]).T
     # Descending, so that the vertex's own DOFs, which couple to all others, are eliminated last.
-    distinct = np.unique(vertices * (numbering.size_global + 1) - first, return_index=True)[1]
-    counts = np.bincount(vertices[distinct], sizes[distinct]).astype(np.int64)
-    return counts[counts > 0], runs(first[distinct], sizes[distinct])
+    chosen = np.unique(vertices * (numbering.size_global + 1) - first, return_index=True)[1]
+    counts = np.bincount(vertices[chosen], sizes[chosen]).astype(np.int64)
+    return counts[counts > 0], runs(first[chosen], sizes[chosen])

@@ -44,6 +44,12 @@ class Options:
             return self.given.get(name)
         return PETSc.Options(self.prefix).getString(name, "") or None
 
+    def flag(self, name: str) -> bool:
+        """Whether the user turned this on."""
+        if name in self.given:
+            return str(self.given[name]).lower() not in ("false", "0", "no", "off")
+        return PETSc.Options(self.prefix).getBool(name, False)
+
     def chosen(self) -> dict[str, Any]:
         """All that the user chose, here or on the command line."""
         return PETSc.Options(self.prefix).getAll() | self.given

@@ -42,7 +42,7 @@ class Basis(ABC):
     value_size: int = 1
     key: Any  # equal for bases that have the same tables
 
-    @property
+    @cached_property
     def dim(self) -> int:
         return int(self.node_sizes.sum())
 
@@ -67,9 +67,13 @@ class Basis(ABC):
     def add(self, site: Site, vectors: NDArray, x: NDArray) -> None:
         """The transpose of `coefficients`: add (subcell or 1, function, cell) to a local vector."""
 
+    def orient(self, site: Site, matrices: NDArray, axis: int) -> None:  # noqa: B027
+        """Do to an axis of matrices (row, column, cell) what `matrix_map` leaves undone."""
+
+    @property
     @abstractmethod
-    def matrix_map(self, site: Site, matrices: NDArray, axis: int) -> CellMap:
-        """Orient an axis of matrices (row, column, cell), and give the map left for the kernel."""
+    def matrix_map(self) -> CellMap:
+        """What the kernel applies to each side of cell matrices."""
 
     @cached_property
     def _ghosted(self) -> la.Vector:
@@ -123,9 +127,9 @@ class SmoothBasis(Basis):
 
     @cached_property
     def cell_dofs(self) -> NDArray:
-        """Shape (function, cell)."""
+        """Shape (function, cell), with each cell's together in memory."""
         within = np.concatenate([np.arange(size, dtype=np.int32) for size in self.node_sizes])
-        return np.repeat(self._nodes.T, self.node_sizes, axis=0) + within[:, None]
+        return np.ascontiguousarray(np.repeat(self._nodes, self.node_sizes, axis=1) + within).T
 
     @property
     def orders(self) -> NDArray:
@@ -172,13 +176,14 @@ class SmoothBasis(Basis):
         return self._nodes[site.cells]
 
     def coefficients(self, site: Site, x: NDArray) -> NDArray:
-        return self.to_reference.apply(site.cells, x[site.take(self.cell_dofs)])[None]
+        return self.to_reference.gather(site.cells, self.cell_dofs.T, x)[None]
 
     def add(self, site: Site, vectors: NDArray, x: NDArray) -> None:
-        mapped = self.transposed.apply(site.cells, vectors.sum(axis=0))
-        np.add.at(x, site.take(self.cell_dofs).ravel(), mapped.ravel())
+        (summed,) = vectors
+        self.transposed.scatter(site.cells, self.cell_dofs.T, summed, x)
 
-    def matrix_map(self, site: Site, matrices: NDArray, axis: int) -> CellMap:
+    @property
+    def matrix_map(self) -> CellMap:
         return self.transposed
 
     @cached_property
@@ -266,11 +271,12 @@ class StockBasis(Basis):
             self.cell_dofs = block_size * self.cell_dofs + component
         elif (copies := space.ufl_element().block_size) > 1:  # a mixed space lists every DOF
             self.cell_dofs = np.ascontiguousarray(self.cell_dofs[:, component::copies])
+        assert self.cell_dofs.flags.c_contiguous
         self.node_sizes = np.ones(self.cell_dofs.shape[1], dtype=np.int32)
         self.node_starts = np.arange(local_size(self.index_map), dtype=np.int32)
-        self._identity = CellMap(Recipe.identity(self.dim), np.zeros((0, 0)))
         self._orientations = None
-        if space.element.needs_dof_transformations:
+        self.needs_orienting = space.element.needs_dof_transformations
+        if self.needs_orienting:
             space.mesh.topology.create_entity_permutations()
             self._orientations = space.mesh.topology.get_cell_permutation_info()
 
@@ -314,6 +320,9 @@ class StockBasis(Basis):
         self._orient(site, vectors, 1, transpose=False)
         np.add.at(x, self.cell_dofs[site.split_cells].transpose(0, 2, 1).ravel(), vectors.ravel())
 
-    def matrix_map(self, site: Site, matrices: NDArray, axis: int) -> CellMap:
+    def orient(self, site: Site, matrices: NDArray, axis: int) -> None:
         self._orient(site, matrices[None], axis + 1, transpose=False)
-        return self._identity
+
+    @property
+    def matrix_map(self) -> CellMap:
+        return CellMap(Recipe.identity(self.dim), np.zeros((0, 0)))

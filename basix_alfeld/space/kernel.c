@@ -27,7 +27,7 @@ static size_t work_size(const Map *map) {
 /* Copy `used` cells of each row of an array with `count` cells. */
 static void load(lanes *to, const double *from, size_t rows, size_t count, int used) {
   if (used == LANES)
-    for (size_t i = 0; i < rows; i++) to[i] = *(const lanes *)(from + i * count);
+    for (size_t i = 0; i < rows; i++) to[i] = *(const unaligned *)(from + i * count);
   else
     for (size_t i = 0; i < rows; i++) {
       to[i] = (lanes){0};
@@ -37,7 +37,7 @@ static void load(lanes *to, const double *from, size_t rows, size_t count, int u
 
 static void store(double *to, const lanes *from, size_t rows, size_t count, int used) {
   if (used == LANES)
-    for (size_t i = 0; i < rows; i++) *(lanes *)(to + i * count) = from[i];
+    for (size_t i = 0; i < rows; i++) *(unaligned *)(to + i * count) = from[i];
   else
     for (size_t i = 0; i < rows; i++) memcpy(to + i * count, from + i, used * sizeof(double));
 }
@@ -90,6 +90,28 @@ int apply_map(const Map *map, const int32_t *cells, int count, int lines, double
   return 0;
 }
 
+/* Map the entries that x has at the cells' DOFs (cell, DOF) to data (DOF, count). Or, if `back`,
+   map data and add it to x. */
+int transfer(const Map *map, const int32_t *cells, int count, const int32_t *dofs, double *x,
+             double *data, int back) {
+  const size_t n = map->size;
+  lanes *block = allocate(n + work_size(map));
+  if (!block) return 1;
+  double *values = (double *)block;
+  for (int first = 0; first < count; first += LANES) {
+    int used = count - first < LANES ? count - first : LANES;
+    if (back) load(block, data + first, n, count, used);
+    for (int c = 0; c < LANES && !back; c++)
+      for (size_t i = 0; i < n; i++) values[i * LANES + c] = x[dofs[cells[first + c % used] * n + i]];
+    map_all(map, cells + first, used, block + n, block, 1, 1, 1);
+    if (!back) store(data + first, block, n, count, used);
+    for (int c = 0; c < used && back; c++)
+      for (size_t i = 0; i < n; i++) x[dofs[cells[first + c] * n + i]] += values[i * LANES + c];
+  }
+  free(block);
+  return 0;
+}
+
 /* Take `lines` vectors from the reference basis to the DOFs that the matrix keeps. These end up
    at the front of each node. */
 static void map_side(const Side *side, int first, int used, lanes *work, lanes *data, int lines,
@@ -121,17 +143,18 @@ INLINE double *entry(double *const *arrays, const int64_t *starts, int32_t index
 }
 
 /* Map both sides of matrices (row, column, count) and add them to a sparse matrix's values.
-   pairs has shape (count, row node, column node). A pair's place in the values is two numbers:
+   They belong to the sides' cells from `offset` on. pairs has shape (cell, row node, column node).
+   A pair's place in the values is two numbers:
    where its first row starts, and the step to the next. */
-int add_matrices(const Side *rows, const Side *columns, int count, const double *matrices,
+int add_matrices(const Side *rows, const Side *columns, int offset, int count, const double *matrices,
                  const int32_t *pairs, const int32_t *places, double *const *values,
                  const int64_t *starts) {
   size_t n = rows->map->size, m = columns->map->size;
   lanes *block = allocate(n * m + work_size(rows->map) + work_size(columns->map));
   if (!block) return 1;
-  for (int first = 0; first < count; first += LANES) {
-    int used = count - first < LANES ? count - first : LANES;
-    load(block, matrices + first, n * m, count, used);
+  for (int first = offset; first < offset + count; first += LANES) {
+    int used = offset + count - first < LANES ? offset + count - first : LANES;
+    load(block, matrices + first - offset, n * m, count, used);
     /* The values are far out of cache. Ask for them while the maps are applied. */
     size_t per_cell = (size_t)rows->num_nodes * columns->num_nodes;
     for (size_t p = first * per_cell; p < (first + used) * per_cell; p++)
@@ -156,7 +179,7 @@ int add_matrices(const Side *rows, const Side *columns, int count, const double 
 }
 
 /* A tile of sums fills the registers, but for one row of `right` and one number of `left`. */
-enum { ROWS = 4, COLUMNS = REGISTERS > 16 ? 6 : 3, PADDING = 12, DEPTH = 48 };
+enum { ROWS = 4, COLUMNS = REGISTERS > 16 ? 6 : 3, PADDING = 12, DEPTH = 24 };
 
 /* Add `depth` outer products of rows of `left` (depth, n) and `right` (depth, m) to sum (n, m).
    A symmetric sum gets only the tiles that reach its upper triangle. */
@@ -167,9 +190,12 @@ static void add_products(const double *left, const lanes *right, int depth, size
       lanes tile[ROWS][COLUMNS];
       UNROLL for (int a = 0; a < ROWS; a++)
         UNROLL for (int b = 0; b < COLUMNS; b++) tile[a][b] = sum[(i + a) * m + j + b];
-      for (int k = 0; k < depth; k++)
+      for (int k = 0; k < depth; k++) {
+        lanes line[COLUMNS];
+        UNROLL for (int b = 0; b < COLUMNS; b++) line[b] = in_register(right[k * m + j + b]);
         UNROLL for (int a = 0; a < ROWS; a++)
-          UNROLL for (int b = 0; b < COLUMNS; b++) tile[a][b] += left[k * n + i + a] * right[k * m + j + b];
+          UNROLL for (int b = 0; b < COLUMNS; b++) tile[a][b] += left[k * n + i + a] * line[b];
+      }
       UNROLL for (int a = 0; a < ROWS; a++)
         UNROLL for (int b = 0; b < COLUMNS; b++) sum[(i + a) * m + j + b] = tile[a][b];
     }
@@ -186,15 +212,18 @@ typedef struct {
 /* The trial functions at one point, combined by the terms of one test derivative. */
 INLINE void mix(const double *trial, size_t m, const lanes *weights, const int *derivatives, int count,
                 lanes *mixed) {
-  for (size_t j = 0; j < m; j += PADDING / 2) {
-    lanes line[PADDING / 2] = {0};
-    for (int r = 0; r < count; r++)
-      UNROLL for (int b = 0; b < PADDING / 2; b++) line[b] += weights[r] * trial[derivatives[r] * m + j + b];
-    UNROLL for (int b = 0; b < PADDING / 2; b++) mixed[j + b] = line[b];
+  for (size_t j = 0; j < m; j += PADDING) {
+    lanes line[PADDING] = {0};
+    for (int r = 0; r < count; r++) {
+      const double *values = trial + derivatives[r] * m + j;
+      UNROLL for (int b = 0; b < PADDING; b++) line[b] += weights[r] * values[b];
+    }
+    UNROLL for (int b = 0; b < PADDING; b++) mixed[j + b] = line[b];
   }
 }
 
-int add_quadrature(const Sum *s, int count, const double *geometry, const double *factors,
+/* `stride` is that of the factors' points. */
+int add_quadrature(const Sum *s, int count, int stride, const double *geometry, const double *factors,
                    double *matrices) {
   const size_t P = s->test_derivatives, R = s->trial_derivatives, Q = s->points;
   const size_t n = (s->rows + ROWS - 1) / ROWS * ROWS, m = (s->columns + PADDING - 1) / PADDING * PADDING;
@@ -207,19 +236,17 @@ int add_quadrature(const Sum *s, int count, const double *geometry, const double
     for (int t = 0; t < s->num_terms; t++)
       load(G + t, geometry + (size_t)s->terms[t].geometry * count + first, 1, count, used);
     memset(sum, 0, n * m * sizeof(lanes));
+    const double *at_point = factors + first / GROUP * Q * stride + first % GROUP;
     size_t done = 0, depth = 0;
-    for (size_t x = 0; x < Q; x++)
+    for (size_t x = 0; x < Q; x++, at_point += stride)
       for (int t = 0, p = 0; p < P; p++) {
         int found = 0;
-        for (; t < s->num_terms && s->terms[t].test == p; found++) {
-          lanes weight = {0}, f;
-          derivatives[found] = s->terms[t].trial;
-          do {
-            const double *line = factors + (s->terms[t].factor * Q + x) * count + first;
-            if (used == LANES) weight += G[t] * *(const lanes *)line;
-            else load(&f, line, 1, count, used), weight += G[t] * f;
-          } while (++t < s->num_terms && s->terms[t].test == p && s->terms[t].trial == derivatives[found]);
-          weights[found] = weight;
+        for (; t < s->num_terms && s->terms[t].test == p; t++) {
+          const double *factor = at_point + s->terms[t].factor * GROUP;
+          const lanes term = G[t] * *(const unaligned *)factor;
+          __builtin_prefetch(factor + 3 * stride);
+          if (found && derivatives[found - 1] == s->terms[t].trial) weights[found - 1] += term;
+          else weights[found] = term, derivatives[found++] = s->terms[t].trial;
         }
         mix(s->trial + x * R * m, m, weights, derivatives, found, mixed + depth * m);
         if (++depth == DEPTH || done + depth == Q * P) {

@@ -46,9 +46,30 @@ class CellMap(ctypes.Structure):
         )
         return vectors
 
+    def gather(self, cells: NDArray, dofs: NDArray, x: NDArray) -> NDArray:
+        """`apply` to the entries of x at the DOFs (any cell, DOF). Shape (DOF, cell)."""
+        vectors = np.empty((self.size, len(cells)))
+        self._transfer(cells, dofs, np.ascontiguousarray(x), vectors, back=False)
+        return vectors
+
+    def scatter(self, cells: NDArray, dofs: NDArray, vectors: NDArray, x: NDArray) -> None:
+        """`apply`, and add the result to those entries of x."""
+        self._transfer(cells, dofs, x, np.ascontiguousarray(vectors), back=True)
+
+    def _transfer(
+        self, cells: NDArray, dofs: NDArray, x: NDArray, vectors: NDArray, back: bool
+    ) -> None:
+        indices = (
+            pointer(np.ascontiguousarray(cells, dtype=np.int32), np.int32),
+            len(cells),
+            pointer(dofs, np.int32),
+        )
+        arrays = pointer(x, np.float64), pointer(vectors, np.float64)
+        LIBRARY.call("transfer", ctypes.byref(self), *indices, *arrays, back)
+
 
 class Side(ctypes.Structure):
-    """The rows or the columns of a batch of cell matrices.
+    """The rows or the columns of some cells' matrices.
 
     Args:
         cell_map: What takes them from the reference basis to the cells' DOFs.
@@ -89,12 +110,13 @@ class Side(ctypes.Structure):
 def add_matrices(
     rows: Side,
     columns: Side,
+    part: slice,
     matrices: NDArray,
     pairs: NDArray,
     places: NDArray,
     values: list[NDArray],
 ) -> None:
-    """Map matrices (row, column, cell) and add them to `values`.
+    """Map the matrices (row, column, cell) of a part of the sides' cells, and add them to `values`.
 
     `Pattern` gives pairs, places and the three arrays of values.
     """
@@ -102,12 +124,13 @@ def add_matrices(
         "add_matrices",
         ctypes.byref(rows),
         ctypes.byref(columns),
+        part.start or 0,
         matrices.shape[-1],
         pointer(matrices, np.float64),
         pointer(pairs, np.int32),
         pointer(places, np.int32),
-        (ctypes.c_void_p * 3)(*(pointer(array, np.float64) for array in values)),
-        pointer(np.cumsum([0, *map(len, values)]), np.int64),
+        (ctypes.c_void_p * 3)(*(array.ctypes.data for array in values)),
+        (ctypes.c_int64 * 3)(0, len(values[0]), len(values[0]) + len(values[1])),
     )
 
 
@@ -143,7 +166,10 @@ class QuadratureSum(ctypes.Structure):
     def add(self, geometry: NDArray, factors: NDArray, matrices: NDArray) -> None:
         """Add to matrices (row, column, cell).
 
-        The geometry has shape (row, cell), and the factors (row, subcell, point, cell).
+        The geometry has shape (row, cell), and the factors
+        (group, subcell, point, row, cell of the group).
         """
         arrays = (pointer(array, np.float64) for array in (geometry, factors, matrices))
-        LIBRARY.call("add_quadrature", ctypes.byref(self), matrices.shape[2], *arrays)
+        LIBRARY.call(
+            "add_quadrature", ctypes.byref(self), matrices.shape[2], factors[0, 0, 0].size, *arrays
+        )

@@ -40,7 +40,9 @@ def kink_size(field: Field, array: NDArray) -> float:
 
 
 def _relative_sum(basis: SmoothBasis, terms: NDArray) -> float:
-    total, squares = basis.macro.comm.allreduce(np.array([terms.sum(), np.vdot(terms, terms)]))
+    sums = np.array([terms.sum(), np.vdot(terms, terms)])
+    basis.macro.comm.Allreduce(MPI.IN_PLACE, sums)
+    total, squares = sums
     return float(abs(total) / np.sqrt(squares)) if squares > 0 else 0.0
 
 

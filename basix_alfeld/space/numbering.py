@@ -107,15 +107,16 @@ class Numbering:
         local = self.layout.bases[field].nodes(site)
         return Nodes(self.fields[field].first[local], self.fields[field].sizes[local])
 
-    def side(self, field: int, site: Site, matrices: NDArray, axis: int) -> kernel.Side:
-        """Get one axis of cell matrices (row, column, cell) ready for the kernel."""
-        basis = self.layout.bases[field]
+    def prepare(self, field: int, site: Site, matrices: NDArray, axis: int) -> None:
+        """Get one axis of cell matrices (row, column, cell) ready for the kernel, in place."""
         if field in self._projections:
             self._projections[field].apply(site.cells, matrices, axis)
+        self.layout.bases[field].orient(site, matrices, axis)
+
+    def side(self, field: int, site: Site) -> kernel.Side:
+        basis = self.layout.bases[field]
         cell_map = (
-            self.layout.fields[field].smooth.from_reference
-            if self.dual
-            else basis.matrix_map(site, matrices, axis)
+            self.layout.fields[field].smooth.from_reference if self.dual else basis.matrix_map
         )
         return kernel.Side(
             cell_map, site.cells, basis.nodes(site), basis.node_sizes, *self.fields[field][1:]

@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..compiled import GROUP
 from ..mesh.arcs import Arcs
 from ..mesh.macro import subcell_corners
 from ..reference.polynomials import barycentric, snapped
 
 # The number of values that one array of a batch should hold.
 _BATCH_VALUES = 16_000
-_WIDEST_TILE = 16  # cells
 
 
 @dataclass(eq=False)
@@ -37,7 +37,7 @@ class Rule:
     scattered: int = 0
     unmoved: NDArray | None = None
     on_arcs: tuple[Arcs, NDArray] | None = None
-    tables: dict[Any, NDArray] = field(default_factory=dict)
+    tables: dict[Any, Any] = field(default_factory=dict)
 
     @classmethod
     def in_subcell(cls, subcell: int, macro_points: NDArray, **options: Any) -> Rule:
@@ -80,7 +80,9 @@ class Site(NamedTuple):
         return Site(self.rule, self.cells[part])
 
     def take(self, by_cell: NDArray) -> NDArray:
-        """This site's part of an array whose last axis is the cell."""
+        """This site's part of an array whose last axis is the cell. It may be a view."""
+        if len(cells := self.cells) and (cells[1:] - cells[:-1] == 1).all():
+            return by_cell[..., cells[0] : cells[-1] + 1]
         return np.take(by_cell, self.cells, axis=-1)
 
     @property
@@ -121,8 +123,8 @@ def _subcell_of(arcs: Arcs) -> tuple[int]:
 def batches(count: int, values_per_cell: int) -> Iterator[slice]:
     """Slices of `count` cells."""
     wanted = _BATCH_VALUES // max(values_per_cell, 1)
-    # An odd multiple of the widest tile, so that the rows of a batch fall in different cache sets.
-    size = _WIDEST_TILE * (wanted // _WIDEST_TILE | 1)
+    # An odd multiple of a group, so that the rows of a batch fall in different cache sets.
+    size = GROUP * (wanted // GROUP | 1)
     return (slice(start, start + size) for start in range(0, count, size))
 
 

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import math
+import random
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable
+from typing import Any
 
 from .graph import ONE, ZERO, Graph, Jet
 
 Terms = dict[tuple[Jet, ...], int]
 
+_PRIME = 2**127 - 25
 _PIECEWISE_LINEAR = "where", "abs", "min_value", "max_value"
 _UNEVEN_TERMS = (
     "The form is not linear: each term must have each test and trial function exactly once. "
@@ -148,3 +152,36 @@ def estimate_degree(graph: Graph, root: int, degree_of: Callable[[Jet], int]) ->
             branches = known[1:] if operation == "where" else known
             degrees[i] = max(branches) + 2 * (operation not in _PIECEWISE_LINEAR)
     return degrees[root], polynomial
+
+
+def is_symmetric(graph: Graph, terms: Terms) -> bool:
+    """Whether each coefficient equals that of the jets exchanged, however the two are written."""
+    values = _fingerprints(graph, terms.values())
+    named = {tuple(jet._replace(source=0) for jet in jets): values[c] for jets, c in terms.items()}
+    return all(named.get(jets[::-1]) == value for jets, value in named.items())
+
+
+def _fingerprints(graph: Graph, roots: Iterable[int]) -> dict[int, int]:
+    """The nodes' exact values modulo a prime, for random leaves and random functions.
+
+    Nodes that the rules of fractions make equal get one value, and others all but never do.
+    """
+    generator, values = random.Random(0), dict[int, int]()
+    unknown: dict[Any, int] = defaultdict(lambda: generator.randrange(_PRIME))
+    for i in graph.reachable(roots):
+        operation, operands, data = graph.nodes[i]
+        known = [values[a] for a in operands]
+        exponent = graph.value(operands[1]) if operation == "power" else None
+        if operation == "number" and math.isfinite(data):
+            numerator, denominator = data.as_integer_ratio()
+            value = numerator * pow(denominator, -1, _PRIME)
+        elif operation in ("add", "multiply"):
+            value = sum(known) if operation == "add" else math.prod(known)
+        elif operation == "divide" and known[1]:
+            value = known[0] * pow(known[1], -1, _PRIME)
+        elif exponent is not None and exponent.is_integer() and known[0]:
+            value = pow(known[0], int(exponent), _PRIME)
+        else:
+            value = unknown[operation, data, *known]
+        values[i] = value % _PRIME
+    return values

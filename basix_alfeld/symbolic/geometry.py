@@ -18,21 +18,23 @@ from ..space.points import Site
 Quantity = Callable[[MacroMesh, Site], NDArray]
 
 
-def _coordinates(macro: MacroMesh, site: Site) -> NDArray:
-    """Each point is measured from a vertex of its own entity, so it stays on its planes."""
-    vertices, weights = site.take(macro.vertices), site.rule.barycentric
-    origins = np.argmax(weights != 0, axis=2)
-    x = np.zeros((macro.tdim, *site.rule.shape, len(site.cells)))
-    for origin in np.unique(origins):
-        edges = (vertices - vertices[origin]).transpose(1, 0, 2)
-        if site.rule.scattered:
-            by_cell = weights.reshape(len(site.cells), site.rule.scattered, -1)
-            offsets = np.einsum("cqv,xvc->xqc", by_cell, edges)[:, None]
-            chosen = origin == origins.reshape(by_cell.shape[:2]).T
-        else:
-            offsets, chosen = weights @ edges[:, None], origins[..., None] == origin
-        np.add(offsets, vertices[origin][:, None, None], out=x, where=chosen.all() or chosen)
-    return x
+def coordinate_terms(macro: MacroMesh, site: Site) -> tuple[NDArray, NDArray]:
+    """x as coefficients (coordinate, term, cell) of a table (subcell, 1, point, term).
+
+    Each point is measured from a vertex of its own entity, so it stays on that entity's planes.
+    """
+    rule, vertices = site.rule, site.take(macro.vertices)
+    if __name__ not in rule.tables:
+        firsts = np.argmax(rule.barycentric != 0, axis=2)
+        origins = np.unique(firsts).tolist()
+        weights = [np.insert(np.delete(rule.barycentric, v, 2), macro.tdim, 1, 2) for v in origins]
+        table = [w * (firsts == v)[..., None] for v, w in zip(origins, weights, strict=True)]
+        rule.tables[__name__] = origins, np.concatenate(table, axis=2)[:, None]
+    origins, table = rule.tables[__name__]
+    terms = []
+    for v in origins:
+        terms += [*(np.delete(vertices, v, axis=0) - vertices[v]), vertices[v]]
+    return np.stack(terms, axis=1), table
 
 
 def corner_offsets(macro: MacroMesh, site: Site) -> NDArray:
@@ -99,8 +101,8 @@ def facet_derivative(macro: MacroMesh, site: Site, order: int) -> NDArray:
     return (order == 1) * np.sign(x * inward_y - y * inward_x) * (b - a)
 
 
+COORDINATE = "SpatialCoordinate"
 QUANTITIES: dict[str, Quantity] = {
-    "SpatialCoordinate": _coordinates,
     "Jacobian": _jacobian,
     "CellVertices": _vertices,
     "CellOrigin": lambda macro, site: _vertices(macro, site)[0],

@@ -18,7 +18,7 @@ from ..mesh.failures import together
 from ..mesh.macro import MacroMesh, macro_mesh
 from ..space.layout import Field, check_scalar_type, fields_of
 from . import machine
-from .geometry import QUANTITIES
+from .geometry import COORDINATE, QUANTITIES
 from .graph import ONE, OPERATIONS, ZERO, Geometry, Graph, Jet
 from .series import expand_derivatives
 
@@ -179,9 +179,9 @@ class Lowering:
                 self.check_mesh(ufl.domain.extract_unique_domain(e))
                 if isinstance(e, uc.FacetNormal) and self.has_arcs:
                     return np.array(graph.curve_normal())
-                if name in QUANTITIES:
+                if name in (leaves := [COORDINATE, *QUANTITIES]):
                     return _tensor(e, lambda index: graph.leaf("geometry", Geometry(name, index)))
-                lowered = apply_geometry_lowering(e, [getattr(uc, known) for known in QUANTITIES])
+                lowered = apply_geometry_lowering(e, [getattr(uc, known) for known in leaves])
                 if not isinstance(lowered, type(e)):
                     return self.lower(lowered)
         raise _unsupported(e)

@@ -3,7 +3,7 @@
 
 #include "../lanes.h"
 
-enum { POINTS = 4, WIDE = 2, CELLS = WIDE * LANES, VECTORS = POINTS * WIDE, VALUES = POINTS * CELLS };
+enum { POINTS = 4, WIDE = 3, CELLS = WIDE * LANES, VECTORS = POINTS * WIDE, VALUES = POINTS * CELLS };
 enum { END, READ, WRITE, SUM, WHERE, CALL, COMPARE }; /* as in machine.py */
 
 typedef struct { lanes v[VECTORS]; } Tile;
@@ -13,6 +13,8 @@ typedef struct {
   double *data;
   const double *table;
   int64_t row, subcell, point, cell, rows, functions, is_output;
+  const int32_t *dofs, *cells; /* see Gather in machine.py */
+  int64_t is_centred;
 } Port;
 
 /* The inner loop of a NumPy ufunc. */
@@ -27,7 +29,7 @@ typedef struct {
   const Ufunc *ufuncs;
   const double *weights;
   Tile *tiles;
-  int64_t points, first_cell, used, subcell, first_point;
+  int64_t points, first_cell, used, subcell, first_point, group, within_group;
 } State;
 
 /* Points and cells beyond the last repeat it, so that they are as finite as the others. */
@@ -38,16 +40,18 @@ INLINE int64_t point_of(const State *s, int q) {
 static void load(const State *s, lanes *to, const double *from, int64_t stride) {
   from += s->first_cell * stride;
   if (stride == 1 && s->used == CELLS)
-    UNROLL for (int w = 0; w < WIDE; w++) to[w] = ((const lanes *)from)[w];
+    UNROLL for (int w = 0; w < WIDE; w++) to[w] = ((const unaligned *)from)[w];
   else
     for (int c = 0; c < CELLS; c++) ((double *)to)[c] = from[(c < s->used ? c : s->used - 1) * stride];
 }
 
-static void store(const State *s, double *to, const lanes *from) {
+/* For an output, `cell` is the stride of groups of cells. */
+INLINE void store(const State *s, const Port *port, double *to, const lanes *from) {
+  to += s->group * port->cell + s->within_group;
   if (s->used == CELLS)
-    UNROLL for (int w = 0; w < WIDE; w++) ((lanes *)(to + s->first_cell))[w] = from[w];
+    UNROLL for (int w = 0; w < WIDE; w++) ((unaligned *)to)[w] = from[w];
   else
-    memcpy(to + s->first_cell, from, s->used * sizeof(double));
+    memcpy(to, from, s->used * sizeof(double));
 }
 
 INLINE lanes *block_of(const State *s, int index, int row, const double **table) {
@@ -71,15 +75,18 @@ static void read_tile(const State *s, int index, int row, Tile *tile) {
   const lanes *block = block_of(s, index, row, table);
   lanes sum[VECTORS];
   UNROLL for (int i = 0; i < VECTORS; i++) sum[i] = table[i / WIDE][0] * block[i % WIDE];
-  for (int64_t n = 1; n < port->functions; n++)
-    UNROLL for (int i = 0; i < VECTORS; i++) sum[i] += table[i / WIDE][n] * block[n * WIDE + i % WIDE];
+  for (int64_t n = 1; n < port->functions; n++) {
+    lanes line[WIDE];
+    UNROLL for (int w = 0; w < WIDE; w++) line[w] = in_register(block[n * WIDE + w]);
+    UNROLL for (int i = 0; i < VECTORS; i++) sum[i] += table[i / WIDE][n] * line[i % WIDE];
+  }
   UNROLL for (int i = 0; i < VECTORS; i++) tile->v[i] = sum[i];
 }
 
 static void write_tile(const State *s, int index, int row, const Tile *tile) {
   const Port *port = s->ports + index;
   if (!port->table) {
-    for (int q = 0; q < POINTS; q++) store(s, line_of(s, port, row, q), tile->v + q * WIDE);
+    for (int q = 0; q < POINTS; q++) store(s, port, line_of(s, port, row, q), tile->v + q * WIDE);
     return;
   }
   const double *table[POINTS];
@@ -135,20 +142,27 @@ static const int32_t *run(const State *s, const int32_t *code) {
   }
 }
 
+static void gather(const State *s, const Port *port, int64_t subcells, double *block) {
+  const int64_t size = port->functions;
+  for (int c = 0; c < CELLS; c++) {
+    const int32_t *dofs = port->dofs + port->cells[s->first_cell + (c < s->used ? c : 0)] * port->cell;
+    for (int64_t n = 0; n < subcells * size; n++) block[n * CELLS + c] = port->data[dofs[n]];
+  }
+  for (lanes *line = (lanes *)block; port->is_centred && subcells--; line += size * WIDE)
+    for (int64_t n = size * WIDE - 1; n >= 0; n--) line[n] -= line[n % WIDE];
+}
+
 /* Copy the cells' coefficients in, or those of an output back. */
 static void exchange(const State *s, int index, int64_t subcells, int back) {
   const Port *port = s->ports + index;
-  lanes *block = s->blocks[index], old[WIDE];
+  lanes *block = s->blocks[index];
+  if (port->dofs) return gather(s, port, subcells, (double *)block);
   for (int64_t j = 0; j < (port->subcell ? subcells : 1); j++)
     for (int64_t n = 0; n < port->functions; n++, block += WIDE) {
       double *line = port->data + j * port->subcell + n * port->point;
       if (!port->is_output) load(s, block, line, port->cell);
-      else if (!back) memset(block, 0, sizeof(old));
-      else { /* several ports may add to one array */
-        load(s, old, line, 1);
-        UNROLL for (int w = 0; w < WIDE; w++) old[w] += block[w];
-        store(s, line, old);
-      }
+      else if (!back) memset(block, 0, WIDE * sizeof(lanes));
+      else store(s, port, line, block);
     }
 }
 
@@ -160,19 +174,30 @@ int evaluate(const int32_t *code, int num_tiles, const Ufunc *ufuncs, const Port
   lanes *memory = allocate(size), *blocks[num_ports + 1];
   if (!memory) return 1;
   blocks[0] = memory + (size_t)num_tiles * VECTORS;
-  for (int i = 0; i < num_ports; i++) blocks[i + 1] = blocks[i] + subcells * ports[i].functions * WIDE;
+  int is_copy[num_ports + 1]; /* of an earlier port's coefficients */
+  for (int i = 0; i < num_ports; i++) {
+    blocks[i + 1] = blocks[i] + subcells * ports[i].functions * WIDE;
+    is_copy[i] = 0;
+    for (int j = 0; j < i; j++)
+      if (ports[i].table && ports[j].table && ports[i].data == ports[j].data &&
+          ports[i].dofs == ports[j].dofs && ports[i].cells == ports[j].cells &&
+          ports[i].is_centred == ports[j].is_centred)
+        blocks[i] = blocks[j], is_copy[i] = 1;
+  }
 
-  State s = {ports, blocks, ufuncs, weights, (Tile *)memory, points, 0, 1, 0, 0};
+  State s = {ports, blocks, ufuncs, weights, (Tile *)memory, points, 0, 1};
   const int32_t *for_cells = run(&s, code);
   for (; s.first_cell < cells; s.first_cell += CELLS) {
     s.used = cells - s.first_cell < CELLS ? cells - s.first_cell : CELLS;
-    for (int i = 0; i < num_ports; i++) exchange(&s, i, subcells, 0);
+    s.group = s.first_cell / GROUP, s.within_group = s.first_cell % GROUP;
+    for (int i = 0; i < num_ports; i++)
+      if (!is_copy[i]) exchange(&s, i, subcells, 0);
     s.subcell = s.first_point = 0;
     const int32_t *for_points = run(&s, for_cells);
     for (; s.subcell < subcells; s.subcell++)
       for (s.first_point = 0; s.first_point < points; s.first_point += POINTS) run(&s, for_points);
     for (int i = 0; i < num_ports; i++)
-      if (ports[i].is_output) exchange(&s, i, subcells, 1);
+      if (ports[i].is_output && !is_copy[i]) exchange(&s, i, subcells, 1);
   }
   free(memory);
   return 0;

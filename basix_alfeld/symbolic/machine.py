@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..compiled import Library, pointer
+from ..compiled import GROUP, Library, pointer
 from .graph import ONE, OPERATIONS, Graph
 
 LIBRARY = Library(Path(__file__).with_suffix(".c"), "-O2")
@@ -25,16 +25,26 @@ _END, _READ, _WRITE, _SUM, _WHERE, _CALL, _COMPARE = range(7)  # as in machine.c
 ONCE, BY_CELL, BY_POINT = range(3)  # how often an instruction runs
 
 
+class Gather(NamedTuple):
+    """Coefficients that the machine picks from a function's array."""
+
+    dofs: NDArray  # (macro cell, subcell, function), for the subcells that it runs on
+    cells: NDArray
+    is_centred: bool  # whether each subcell's first coefficient is taken from all
+
+
 class Port(NamedTuple):
     """An array that the machine reads or writes.
 
     Without a table it has shape (row, subcell, point, cell). With one it holds coefficients
-    (subcell, function, cell) of the table (subcell, row, point, function), and writing adds the
-    weighted sum over the points. An axis of length 1 stands for all.
+    (subcell, function, cell) of the table (subcell, row, point, function), and writing gives the
+    weighted sum over the points and over all such ports. An axis of length 1 stands for all. An
+    output may also have the shape (group, row, subcell, point, cell of the group).
     """
 
     data: NDArray
     table: NDArray | None = None
+    gather: Gather | None = None  # then `data` is the function's array
 
 
 class Place(NamedTuple):
@@ -181,13 +191,20 @@ def _levels(steps: dict[int, _Step]) -> dict[int, int]:
 
 def _described(port: Port, is_output: bool) -> list[int]:
     """The Port of machine.c."""
-    data, table = port
+    data, table, gather = port
+    assert data.dtype == np.float64 and (table is None or table.flags.c_contiguous)
+    address = data.ctypes.data
     strides = [0 if n == 1 else s // 8 for n, s in zip(data.shape, data.strides, strict=True)]
-    assert data.dtype == np.float64 and (not is_output or strides[-1] <= 1)
+    if is_output:  # the stride of groups takes the place of that of cells
+        strides = [*strides[1:-1], strides[0]] if data.ndim == 5 else [*strides[:-1], GROUP]
     if table is None:
-        return [data.ctypes.data, 0, *strides, 0, 0, is_output]
-    assert table.flags.c_contiguous and table.shape[3] == data.shape[1]
-    return [data.ctypes.data, table.ctypes.data, 0, *strides, *table.shape[1::2], is_output]
+        return [address, 0, *strides, 0, 0, is_output, 0, 0, 0]
+    if gather is None:
+        return [address, table.ctypes.data, 0, *strides, *table.shape[1::2], is_output, 0, 0, 0]
+    dofs, cells, is_centred = gather
+    assert dofs.dtype == cells.dtype == np.int32 and cells.flags.c_contiguous
+    head = [address, table.ctypes.data, 0, 1, 0, dofs.strides[0] // 4, *table.shape[1::2], 0]
+    return [*head, dofs.ctypes.data, cells.ctypes.data, is_centred]
 
 
 class _UfuncFields(ctypes.Structure):

@@ -8,13 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ..compiled import GROUP
 from ..reference.polynomials import multi_indices, position
+from ..space.basis import StockBasis
 from ..space.layout import LocalVector
 from ..space.points import Site
-from .geometry import QUANTITIES, facet_derivative
+from .geometry import COORDINATE, QUANTITIES, coordinate_terms, facet_derivative
 from .graph import CURVE, Geometry, Graph
 from .lowering import Lowering
-from .machine import BY_CELL, ONCE, Code, Place, Port
+from .machine import BY_CELL, ONCE, Code, Gather, Place, Port
 
 # For some sources, each field's local vector of DOFs. It stands in for a function's array, which
 # gives derivatives with more round-off, and it gives a trial function a value.
@@ -93,6 +95,14 @@ class Program:
         self.write({None: Port(values)}, sites, known)
         return values.reshape(*self.shape, *shape)
 
+    def in_groups(self, *sites: Site, known: Known | None = None) -> NDArray:
+        """The values with those of a few cells together: (group, subcell, point, node, cell in it)."""
+        groups, count = -(-len(sites[0].cells) // GROUP), int(np.prod(self.shape))
+        values = np.empty((groups, *sites[0].rule.shape, count, GROUP))
+        values[-1, ..., len(sites[0].cells) % GROUP or GROUP :] = 0  # where there are no cells
+        self.write({None: Port(np.moveaxis(values, 3, 1))}, sites, known)
+        return values
+
     def write(
         self,
         outputs: dict[Hashable, Port],
@@ -118,7 +128,7 @@ class _Inputs:
 
     def __init__(self, lowering: Lowering, sites: Sequence[Site], known: Known):
         self.lowering, self.sites, self.known = lowering, sites, known
-        self._cache: dict[tuple, NDArray] = {}
+        self._cache: dict[tuple, Any] = {}
 
     def port(self, name: Any) -> Port:
         if name.side is not None and len(self.sites) == 1:
@@ -132,6 +142,11 @@ class _Inputs:
         macro, key = self.lowering.macro, (leaf.name, leaf.side, leaf.order)
         if leaf.name == _CHAIN_RULE:
             return Port(site.take(macro.chain_rule(leaf.order)).reshape(-1, 1, 1, len(site.cells)))
+        if leaf.name == COORDINATE:
+            if key not in self._cache:
+                self._cache[key] = coordinate_terms(macro, site)
+            coefficients, table = self._cache[key]
+            return _tabulated(site, coefficients[leaf.entry][None], table)
         if key not in self._cache:
             self._cache[key] = (
                 facet_derivative(macro, site, leaf.order)
@@ -146,17 +161,25 @@ class _Inputs:
         basis, x = (
             self.known[name.source][name.field] if is_known else (field.stored, terminal.x.array)
         )
+        table = basis.table(site.rule, name.order)[name.component]
+        # Lagrange tables give a constant's derivatives as zero only to round-off.
+        is_centred = bool(name.order) and field.is_smooth and not is_known
+        is_shared = not (site.rule.scattered or field.element.is_quadrature)
+        if is_shared and isinstance(basis, StockBasis) and not basis.needs_orienting:
+            by_cell = basis.cell_dofs.reshape(-1, self.lowering.macro.tdim + 1, basis.dim)
+            cells = self._cache.setdefault((name.side,), np.ascontiguousarray(site.cells))
+            return Port(x, table, Gather(by_cell[:, site.rule.subcells[0] :], cells, is_centred))
         if key not in self._cache:
             self._cache[key] = basis.coefficients(site, x)
-        coefficients = self._cache[key]
-        if name.order and field.is_smooth and not is_known:
-            # Lagrange tables give a constant's derivatives as zero only to round-off.
-            if (key, "slopes") not in self._cache:
-                self._cache[key, "slopes"] = coefficients - coefficients[:, :1]
-            coefficients = self._cache[key, "slopes"]
-        table = basis.table(site.rule, name.order)[name.component]
+        coefficients = (
+            self._cache[key] - self._cache[key][:, :1] if is_centred else self._cache[key]
+        )
         if field.element.is_quadrature:  # its table is the identity
             return Port(coefficients[None])
-        if site.rule.scattered:
-            return Port(np.einsum("cpqn,snc->psqc", site.rule.by_cell(table), coefficients))
-        return Port(coefficients, table)
+        return _tabulated(site, coefficients, table)
+
+
+def _tabulated(site: Site, coefficients: NDArray, table: NDArray) -> Port:
+    if site.rule.scattered:  # the machine's tables are the same for all cells
+        return Port(np.einsum("cpqn,snc->psqc", site.rule.by_cell(table), coefficients))
+    return Port(coefficients, table)
