@@ -1,0 +1,94 @@
+"""Newton's method saves work by default, and gives the answer that exact steps give."""
+
+import numpy as np
+import pytest
+import ufl
+from problems import ba, bending, clamped, cube, fem, norm, space
+from ufl import dx, grad, inner
+
+pytestmark = pytest.mark.parallel
+
+
+class Run:
+    """Cahn-Hilliard steps, with a count of the matrices that they assemble."""
+
+    def __init__(self, **options):
+        V = space(msh := ba.refine(cube(2, 4)))
+        self.c, self.old, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+        c, x, self.rate = self.c, ufl.SpatialCoordinate(msh), fem.Constant(msh, 200.0)
+        ba.interpolate(c, 0.3 * ufl.cos(2 * np.pi * x[0]) * ufl.cos(np.pi * x[1]))
+        flux = inner(grad(c**3 - c), grad(v)) + 0.005 * bending(c, v)
+        self.F = (self.rate * (c - self.old) * v + flux) * dx(degree=8)
+        self.problem = ba.NonlinearProblem(self.F, c, **options)
+        self.matrix, self.norms = self.problem.solver.getJacobian()[1], set()
+        self.steps = 0
+        self.problem.solver.getKSP().setMonitor(lambda *_: self.norms.add(self.matrix.norm()))
+
+    def advance(self, count):
+        for _ in range(count):
+            self.old.x.array[:] = self.c.x.array
+            self.problem.solve()
+            self.steps += self.problem.solver.getIterationNumber()
+        return self.c.x.array.copy()
+
+
+@pytest.mark.parametrize("multigrid", [False, True])
+def test_the_default_keeps_matrices_and_the_accuracy(multigrid):
+    default, exact = Run(multigrid=multigrid), Run(petsc_options={"snes_lag_preconditioner": 1})
+    assert default.advance(10) == pytest.approx(exact.advance(10), abs=1e-11)
+    assert len(exact.norms) > 0.7 * exact.steps and len(default.norms) < default.steps / 3
+
+
+def test_runs_repeat_exactly():
+    first, second = Run(), Run()
+    assert first.advance(6) == pytest.approx(second.advance(6), abs=1e-14)
+    assert (first.steps, len(first.norms)) == (second.steps, len(second.norms))
+
+
+@pytest.mark.parametrize("rate", [1e-2, 1e9])
+def test_a_jacobian_that_changes_at_once(rate):
+    runs = Run(), Run(petsc_options={"ksp_type": "preonly"})
+    for run in runs:
+        run.advance(3)
+        run.rate.value, run.old.x.array[:] = rate, 0
+        run.c.x.array[:] = 2 * run.c.x.array + 1.5
+    assert runs[0].advance(2) == pytest.approx(runs[1].advance(2), abs=1e-9)
+
+
+def test_a_users_lag_assembles_only_what_it_factorises():
+    run = Run(
+        petsc_options={"snes_lag_preconditioner": 4, "snes_lag_preconditioner_persists": True}
+    )
+    run.advance(5)
+    assert len(run.norms) == -(-run.steps // 4)
+
+
+def test_a_users_tolerance_rules():
+    run = Run()
+    run.problem.solver.getKSP().setTolerances(rtol=1e-9)
+    run.advance(3)
+    assert run.problem.solver.getKSP().rtol == 1e-9
+
+
+def test_the_attribute_a_is_the_present_jacobian():
+    run = Run()
+    run.advance(4)
+    A = run.problem.A
+    for _ in range(2):
+        fresh = ba.NonlinearProblem(run.F, run.c)
+        fresh.solve()
+        assert (A - fresh.A).norm() < 1e-6 * A.norm()
+        run.advance(2)
+
+
+def test_a_small_field_in_a_time_loop():
+    V = space(msh := cube(1, 8), shape=(2,))
+    w, v, load = fem.Function(V), ufl.TestFunction(V), fem.Constant(msh, 0.0)
+    small = 1e9 * w[1]
+    F = sum(
+        (bending(u, v[i]) + (1e3 * u**3 - load) * v[i]) * dx for i, u in enumerate([w[0], small])
+    )
+    problem = ba.NonlinearProblem(F, w, bcs=clamped(V))
+    for load.value in 1e3, 1.1e3, 1.2e3, 3e3:
+        problem.solve()
+        assert norm(small - w[0]) < 1e-11 * norm(w[0])
