@@ -62,7 +62,7 @@ def fresh(
 
 
 def command_line(doc: str) -> argparse.Namespace:
-    """The flags. `firedrake` is None, or calls a function of `firedrake_side.py` in a new process."""
+    """The flags. `firedrake` is None, or calls a function of `firedrake_side.py`."""
     parser = argparse.ArgumentParser(description=doc)
     parser.add_argument("--firedrake", metavar="ACTIVATE", help="a script that activates Firedrake")
     parser.add_argument("--repeats", type=int, default=3)

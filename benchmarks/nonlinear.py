@@ -1,4 +1,4 @@
-"""Time steps of nonlinear problems, beside Firedrake if `--firedrake` is given, and on two ranks."""
+"""Time steps of nonlinear problems, on one rank and two, and with `--firedrake` beside it."""
 
 import tempfile
 import time

@@ -21,7 +21,8 @@ problem = ba.NonlinearProblem(F, w, bcs=clamped(V), multigrid=True)
 problem.solve()
 J = ba.assemble_matrix(ufl.derivative(F, w))
 numbers = [*at(w, 0.3, 0.6), J.norm(), ba.assemble_vector(F).norm(), norm(w)]
-print(json.dumps([LIBRARY.load().lanes_in_use(), problem.solver.getLinearSolveIterations(), numbers]))
+iterations = problem.solver.getLinearSolveIterations()
+print(json.dumps([LIBRARY.load().lanes_in_use(), iterations, numbers]))
 """
 
 

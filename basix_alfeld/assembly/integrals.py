@@ -67,7 +67,8 @@ class Integral:
         Polynomial terms that far fewer points integrate exactly get a rule of their own.
         """
         graph, dim = self.lowering.graph, self._quadrature[0].shape[1]
-        terms, cheap, degrees = factorise(graph, self.root, [0]), {}, [0]
+        terms, degrees = factorise(graph, self.root, [0]), [0]
+        cheap: Terms = {}
         is_plain = self._metadata.get("quadrature_rule", "default") == "default" and all(
             not element.is_quadrature and element.polyset_type == basix.PolysetType.standard
             for element in (self.lowering.field(jet).element for jet in self.jets)

@@ -145,7 +145,7 @@ def _derivatives(graph: Graph, jet: Jet) -> list[tuple[Derivative, int]]:
 def _in_reference_derivatives(
     graph: Graph, terms: Terms
 ) -> dict[tuple[Derivative, Derivative], int]:
-    """The coefficients of terms of two slots after the chain rule, applied to one side at a time."""
+    """Two slots' coefficients after the chain rule, which is applied to one side at a time."""
     halves: dict[tuple[Jet, Derivative], int] = defaultdict(int)
     for (test, trial), node in terms.items():
         for r, weight in _derivatives(graph, trial):

@@ -95,10 +95,13 @@ class LinearSolver:
             is_cg = defaults["ksp_type"] == "cg"
             defaults["ksp_norm_type"] = "natural" if is_cg else "preconditioned"
         defaults["ksp_atol"] = UNDERFLOW  # PETSc's own depends on the units
+        tolerances = self.ksp.getTolerances()
         with self.options.active():
             if self.multigrid and not self._chosen:
                 self.multigrid.attach(pc)
             self.ksp.setFromOptions()
+        if self._chosen:
+            self.ksp.setTolerances(*tolerances)
         self._symmetric, self._chosen = symmetric, pc.getType()
 
     def matrix_changed(self) -> None:

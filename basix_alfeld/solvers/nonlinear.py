@@ -22,7 +22,7 @@ from ..mesh.internals import unwrap
 from ..mesh.parallel import anywhere
 from .ksp import LinearSolver
 from .newton import Newton
-from .pacing import MOST_ITERATIONS, STEP_TOLERANCE, Pacing
+from .pacing import Pacing
 from .petsc import Options, guarded, reason_name, shell
 from .system import ReducedMatrix, constrain, kept_on_failure
 
@@ -80,7 +80,7 @@ class NonlinearProblem:
         self._jacobian = (
             shell(self._A, newton.action) if self._correct or P is not None else self._A
         )
-        options.defaults |= {"ksp_rtol": STEP_TOLERANCE, "ksp_max_it": MOST_ITERATIONS}
+        options.defaults |= {"ksp_rtol": 1e-5, "ksp_max_it": 200}
         if self._is_newton:
             options.defaults |= {"snes_linesearch_type": "basic", "snes_divergence_tolerance": -1}
         snes.setOptionsPrefix(options.prefix)
@@ -143,7 +143,7 @@ class NonlinearProblem:
         return self.u
 
     def _search(self, guess: NDArray) -> None:
-        """Try the cheapest way first. Backtracking crawls when the equations have different units."""
+        """Try the cheapest way first. Backtracking crawls if the equations' units differ."""
         pacing = self._newton.pacing
         pacing.is_on = self._correct
         failure, pacing.is_on = self._run(guess), False

@@ -11,7 +11,6 @@ from petsc4py import PETSc
 
 from .ksp import LinearSolver
 
-STEP_TOLERANCE, MOST_ITERATIONS = 1e-5, 200  # of a step, where nothing else is chosen
 _ROUGHEST, _FINEST = 3e-3, 1e-6  # of a paced step; a rougher one could leave Newton's path
 _CONTRACTION = 0.5  # where steps shrink by less, Newton's method is far off and takes exact ones
 _UNEVEN = 1e3  # a KSP's one norm would overlook a field that is this much smaller than another
@@ -36,7 +35,7 @@ class Pacing:
         self._is_lost = True
         self._work = self._digits = self._first_work = 0.0
         self._steps = 0  # of Newton's method, for the user's lag
-        self._own = STEP_TOLERANCE, MOST_ITERATIONS
+        self._exact = self._own = linear.ksp.rtol, linear.ksp.max_it
 
     def start(self) -> None:
         """Call this before each run of Newton's method."""
@@ -74,7 +73,7 @@ class Pacing:
             self._is_due, self._is_lost, self._work, self._digits = False, False, 0.0, 0.0
         self.is_stale = not renews and not lag
 
-        ksp, rtol, most = self._linear.ksp, STEP_TOLERANCE, MOST_ITERATIONS
+        ksp, (rtol, most) = self._linear.ksp, self._exact
         if self._adapts and not self._needs_exact and (self.is_stale or not self._linear.is_direct):
             rtol, self.has_saved = self._forcing, True
         if self.is_stale:  # beyond this, a new preconditioner would have been cheaper

@@ -34,10 +34,9 @@ class VertexPatches:
             _LIBRARY.load()
         self._lanes = _LIBRARY.load().lanes_in_use()
         sizes, dofs = _stars(numbering)
-        # In serial the patches work on PETSc's own vectors.
-        self._indices, local = (
-            distinct(dofs) if self.comm.size > 1 else (np.arange(numbering.size_local), dofs)
-        )
+        self._indices, local = distinct(dofs)
+        if self.comm.size == 1:  # then the patches work on PETSc's own vectors
+            self._indices, local = np.arange(numbering.size_local), dofs
         heights, self._dofs = _in_groups(sizes, local, self._lanes)
         self._offsets = np.concatenate([[0], np.cumsum(heights)])
         self._factor_offsets = self._lanes * np.concatenate(

@@ -96,7 +96,7 @@ class Program:
         return values.reshape(*self.shape, *shape)
 
     def in_groups(self, *sites: Site, known: Known | None = None) -> NDArray:
-        """The values with those of a few cells together: (group, subcell, point, node, cell in it)."""
+        """The values by groups of cells, shape (group, subcell, point, node, cell in it)."""
         groups, count = -(-len(sites[0].cells) // GROUP), int(np.prod(self.shape))
         values = np.empty((groups, *sites[0].rule.shape, count, GROUP))
         values[-1, ..., len(sites[0].cells) % GROUP or GROUP :] = 0  # where there are no cells
