@@ -10,7 +10,6 @@ from .reference.element import create_element
 from .reference.ufl_element import element
 
 if TYPE_CHECKING:
-    from .assembly.assemble import assemble_matrix, assemble_scalar, assemble_vector
     from .assembly.evaluate import evaluate
     from .assembly.forms import form
     from .assembly.interpolate import interpolate
@@ -19,10 +18,11 @@ if TYPE_CHECKING:
     from .mesh.refine import refine
     from .mesh.split import alfeld_split
     from .mesh.tags import transfer_meshtags
+    from .solvers.assemblers import assemble_matrix, assemble_scalar, assemble_vector, assign
     from .solvers.eigen import EigenProblem
     from .solvers.linear import LinearProblem
     from .solvers.nonlinear import NonlinearProblem
-    from .space.layout import assign, num_dofs
+    from .space.layout import num_dofs
 
 __version__ = "0.1.0"
 
@@ -53,10 +53,10 @@ _MODULES = {
     "LinearProblem": "solvers.linear",
     "NonlinearProblem": "solvers.nonlinear",
     "alfeld_split": "mesh.split",
-    "assemble_matrix": "assembly.assemble",
-    "assemble_scalar": "assembly.assemble",
-    "assemble_vector": "assembly.assemble",
-    "assign": "space.layout",
+    "assemble_matrix": "solvers.assemblers",
+    "assemble_scalar": "solvers.assemblers",
+    "assemble_vector": "solvers.assemblers",
+    "assign": "solvers.assemblers",
     "dirichletbc": "conditions.dirichlet",
     "evaluate": "assembly.evaluate",
     "form": "assembly.forms",

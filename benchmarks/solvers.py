@@ -33,53 +33,22 @@ def solve(tdim: int, smoothness: int, n: int, multigrid: bool) -> dict[str, floa
     return {"dofs": dofs, "iterations": iterations, "seconds": seconds, "peak_mb": round(peak_mb())}
 
 
+# Dimension, smoothness and cells a side.
+CASES = [(2, 1, 128), (2, 1, 416), (2, 2, 64), (3, 1, 8), (3, 1, 16)]
+
+
+def rows():
+    alone = len(sys.argv) == 3
+    for tdim, smoothness, n in [(int(sys.argv[1]), 1, int(sys.argv[2]))] if alone else CASES:
+        iterative = fresh(solve, tdim, smoothness, n, True)
+        direct = dict.fromkeys(iterative, "") if alone else fresh(solve, tdim, smoothness, n, False)
+        costs = [figures[key] for figures in (direct, iterative) for key in ("seconds", "peak_mb")]
+        yield [f"{tdim}D, C^{smoothness}", n, iterative["dofs"], *costs, iterative["iterations"]]
+
+
 def report() -> None:
-    cases = [
-        (2, 1, 128, False),
-        (2, 1, 128, True),
-        (2, 1, 416, False),
-        (2, 1, 416, True),
-        (2, 2, 64, False),
-        (2, 2, 64, True),
-    ]
-    cases += [
-        (3, 1, 8, False),
-        (3, 1, 8, True),
-        (3, 1, 16, False),
-        (3, 1, 16, True),
-        (3, 1, 18, True),
-        (3, 2, 3, False),
-    ]
-    if len(sys.argv) == 3:
-        cases = [(int(sys.argv[1]), 1, int(sys.argv[2]), True)]
-    ba.create_element(3, 2)  # into the cache: benchmarks/generator.py times that
-    rows = []
-    for tdim, smoothness, n, multigrid in cases:
-        f = fresh(solve, tdim, smoothness, n, multigrid)
-        per_dof = 1e6 * f["seconds"] / f["dofs"], 1024 * f["peak_mb"] / f["dofs"]
-        rows.append(
-            [
-                f"{tdim}D C^{smoothness}",
-                n,
-                "multigrid" if multigrid else "direct",
-                *f.values(),
-                *per_dof,
-            ]
-        )
-    table(
-        [
-            "Problem",
-            "n",
-            "Solver",
-            "DOFs",
-            "Iterations",
-            "Seconds",
-            "Peak MB",
-            "us a DOF",
-            "kB a DOF",
-        ],
-        rows,
-    )
+    costs = [f"{solver} ({unit})" for solver in ("Direct", "Multigrid") for unit in ("s", "MB")]
+    table(["Problem", "n", "DOFs", *costs, "Iterations"], rows())
 
 
 if __name__ == "__main__":

@@ -43,6 +43,8 @@ if [ ! -e "$stamp" ] || ! "$python" -I -c 'import basix_alfeld' 2>/dev/null; the
   mkdir -p build
   "$python" -m pip list --format=freeze | grep -E -i '^(fenics[-_]|numpy=)' >build/constraints.txt || true
   "$python" -m pip install --quiet --constraint build/constraints.txt --editable ".${extras:+[$extras]}" >&2
+  # It asks for DOLFINx by a name that the wheel does not have.
+  case ,$extras, in *,test,*) "$python" -m pip install --quiet --no-deps io4dolfinx fenicsx-compat >&2 ;; esac
   touch "$stamp"
 fi
 echo "$python"

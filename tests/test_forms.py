@@ -320,7 +320,6 @@ REFUSED = {
         ufl.SpatialCoordinate(m.parent)[0] * u * v * dx(m)
     ),
     "must be a bilinear form": lambda u, v, m: v * dx,
-    "lists of blocks": lambda u, v, m: [[u * v * dx]],
     "CoordinateDerivative": lambda u, v, m: ufl.derivative(
         v * dx, ufl.SpatialCoordinate(m), ufl.TrialFunction(fem.functionspace(m, ("P", 1, (2,))))
     ),

@@ -92,3 +92,54 @@ def test_a_small_field_in_a_time_loop():
     for load.value in 1e3, 1.1e3, 1.2e3, 3e3:
         problem.solve()
         assert norm(small - w[0]) < 1e-11 * norm(w[0])
+
+
+def sprung_plate(spring, **options):
+    """A free plate with a balanced load, on a spring that may be a constant or a function."""
+    V = space(msh := cube(2, 4), degree=5)
+    w, v, x = fem.Function(V), ufl.TestFunction(V), ufl.SpatialCoordinate(msh)
+    c = fem.Constant(msh, 1.0)
+    F = (bending(w, v) + (1 + w.dx(0) ** 2) * inner(grad(w), grad(v)) - (x[0] - 0.5) * v) * dx
+    return c, ba.NonlinearProblem(F + spring(c, w, v, x), w, petsc_options=options)
+
+
+@pytest.mark.parametrize("off", ["constant", "place"])
+def test_a_penalty_that_is_switched_off(off):
+    def spring(c, w, v, x):
+        penalty = 1e20 * (c - 1 if off == "constant" else ufl.conditional(x[0] < c - 1.5, 1, 0))
+        return (w - 1) * v * dx + penalty * (w - 0.8) * v * ufl.ds
+
+    (c, problem), (_, fresh) = sprung_plate(spring), sprung_plate(spring)
+    for c.value in 3, 1:
+        problem.solve()
+    assert norm(problem.u) == pytest.approx(norm(fresh.solve()), rel=1e-10)
+
+
+def test_a_problem_that_becomes_singular():
+    c, problem = sprung_plate(lambda c, w, v, _: c * (w - 1) * v * dx)
+    problem.solve()
+    c.value = 0
+    with pytest.raises(RuntimeError, match="singular"):
+        problem.solve()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"snes_lag_jacobian": 3, "snes_lag_jacobian_persists": True},
+        {"ksp_error_if_not_converged": True},
+        {"snes_error_if_not_converged": True},
+    ],
+    ids=str,
+)
+def test_options_across_changes_of_the_data(options):
+    def spring(c, w, v, _):
+        return (10**c * w - 1) * v * dx
+
+    (c, problem), (d, exact) = (
+        sprung_plate(spring, **options),
+        sprung_plate(spring, ksp_type="preonly"),
+    )
+    for c.value in 1, 1.1, 3:
+        d.value = c.value
+        assert norm(problem.solve()) == pytest.approx(norm(exact.solve()), rel=1e-9)

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from ..mesh.failures import together
 from ..mesh.locate import locate
-from ..mesh.macro import MacroMesh, macro_mesh
+from ..mesh.macro import MacroMesh, is_split, macro_mesh
 from ..space.layout import Layout
 from ..space.points import scattered_sites
 from ..symbolic.analysis import factorise
@@ -57,11 +56,16 @@ def evaluate(expression: Any, points: ArrayLike) -> NDArray:
 
 
 def mesh_of(expression: Any) -> MacroMesh | None:
-    """The mesh of an expression's functions and coordinates, if it has any."""
-    for terminal in traverse_unique_terminals(ufl.as_ufl(expression)):
-        if isinstance(terminal, ufl.classes.FormArgument | ufl.classes.GeometricQuantity):
-            return macro_mesh(ufl.domain.extract_unique_domain(terminal))
-    return None
+    """The mesh of an expression's functions and coordinates, if it has any. A split one goes first."""
+    domains = sorted(domains_of(expression), key=is_split)
+    return macro_mesh(domains[-1]) if domains else None
+
+
+def domains_of(expression: Any) -> list[Any]:
+    """The UFL domains of an expression's functions and coordinates."""
+    terminals = traverse_unique_terminals(ufl.as_ufl(expression))
+    kinds = ufl.classes.FormArgument | ufl.classes.GeometricQuantity
+    return [ufl.domain.extract_unique_domain(t) for t in terminals if isinstance(t, kinds)]
 
 
 def at_points(
@@ -81,15 +85,26 @@ class PointLoads:
     """The sum of inner(magnitude, v(point)) over a list of loads. Calls are collective."""
 
     def __init__(self, layout: Layout, loads: Sequence[tuple[ArrayLike, Any]]):
-        self.layout, v = layout, ufl.TestFunction(layout.space)
+        self.layout, blocked = layout, layout.is_blocked
+        tests = [ufl.Argument(V, 0, i if blocked else None) for i, V in enumerate(layout.spaces)]
         with together(layout.comm):
             if not all(isinstance(load, Sequence) and len(load) == 2 for load in loads):
                 raise TypeError("point_loads must be a list of pairs, such as [((0.5, 0.5), 1.0)].")
+            if blocked and not all(
+                isinstance(m, Sequence) and len(m) == len(tests) for _, m in loads
+            ):
+                raise TypeError(
+                    f"A point load needs a magnitude for each of {len(tests)} blocks. Give 0 for none."
+                )
             magnitudes = [
-                as_expression(load[1], v.ufl_shape, "A point load's magnitude") for load in loads
+                [
+                    as_expression(part, v.ufl_shape, "A point load's magnitude")
+                    for part, v in zip(magnitude if blocked else [magnitude], tests, strict=True)
+                ]
+                for _, magnitude in loads
             ]
         numbers = [
-            str(m) if mesh_of(m) is None and not extract_constants(m) else "" for m in magnitudes
+            "" if domains_of(m) or extract_constants(m) else str(m) for ms in magnitudes for m in ms
         ]
         if any(other != numbers for other in layout.comm.allgather(numbers)):
             raise ValueError(
@@ -98,16 +113,16 @@ class PointLoads:
             )
         self._parts: list[tuple[VectorIntegrand, Region]] = []
         self.functions: list[Any] = []
-        self._check_data: Callable[[], None] = lambda: None
+        self._lowering: Lowering | None = None
         if not magnitudes:
             return
-        lowering = Lowering(layout.macro, [v])
+        lowering = Lowering(layout.macro, [layout.spaces if blocked else layout.spaces[0]])
         lowering.sources[0].fields[:] = (
             layout.fields
         )  # whose bases exist, as making one is collective
         located = locate(layout.macro, [np.atleast_1d(point) for point, _ in loads])
-        roots = [int(lowering.lower(ufl.inner(magnitude, v))) for magnitude in magnitudes]
-        self._check_data = partial(warn_of_kinks, lowering, higher_jets(lowering, roots))
+        roots = [int(lowering.lower(sum(map(ufl.inner, parts, tests)))) for parts in magnitudes]
+        self._lowering, self._higher_jets = lowering, higher_jets(lowering, roots)
         for i, root in enumerate(roots):
             integrand = VectorIntegrand(lowering, factorise(lowering.graph, root, [0]))
             mine = located.indices == i
@@ -117,7 +132,9 @@ class PointLoads:
 
     def vector(self) -> NDArray:
         """The owned entries."""
-        self._check_data()
+        if self._lowering:
+            self._lowering.refresh()
+            warn_of_kinks(self._lowering, self._higher_jets)
         local = [basis.zeros() for basis in self.layout.bases]
         with together(self.layout.comm):
             for integrand, region in self._parts:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -15,11 +15,12 @@ from numpy.typing import NDArray
 from ..mesh.failures import together, warn_once
 from ..mesh.internals import form_cache
 from ..mesh.macro import macro_mesh
-from ..space.layout import Layout, LocalVector
+from ..space.layout import Functions, Layout, LocalVector, Spaces, each
 from ..space.numbering import Numbering
 from ..symbolic.analysis import factorise
 from ..symbolic.lowering import Lowering
 from ..symbolic.program import Known, Program
+from .blocks import argument_spaces, joined
 from .integrals import Integral
 from .matrices import MatrixIntegrand
 from .regions import Region
@@ -27,34 +28,65 @@ from .scatter import Contribution, Scatter
 from .smoothness import warn_of_kinks, warn_of_thin_cells
 from .vectors import VectorIntegrand, integrate
 
-# A function, and the DOFs to use in place of its array.
-Unknown = tuple[fem.Function, list[LocalVector]]
+# Functions, each with the DOFs to use in place of its array.
+Unknown = list[tuple[fem.Function, list[LocalVector]]]
+
+_KINDS = "a functional", "a linear form", "a bilinear form"
 
 
-def form(a: ufl.Form | Form, *, form_compiler_options: Mapping[str, Any] | None = None) -> Form:
+def form(
+    a: ufl.Form | Form | Sequence[Any], *, form_compiler_options: Mapping[str, Any] | None = None
+) -> Form:
     """Prepare a UFL form for this package's assemblers and solvers. Collective.
 
     Args:
-        a: A functional, or a linear or bilinear form, on a split mesh.
+        a: A functional, or a linear or bilinear form, on a split mesh. It may be on a
+            `ufl.MixedFunctionSpace`, or be lists of blocks as from `ufl.extract_blocks`.
         form_compiler_options: `quadrature_degree` and `quadrature_rule` apply to the integrals
             that do not set their own. FFCx's other options have no effect.
     """
+    return _prepared(a, form_compiler_options, None)
+
+
+def checked_form(
+    a: Any, rank: int, name: str, options: Any = None, spaces: Spaces | None = None
+) -> Form:
+    """`form(a)`, if it has this many arguments. Blocks that it lacks have `spaces`. Collective."""
+    compiled = _prepared(a, options, spaces if isinstance(spaces, list) else None)
+    if compiled.rank != rank:
+        raise ValueError(
+            f"{name} must be {_KINDS[rank]}, with {rank} test and trial function(s), "
+            f"but it is {_KINDS[compiled.rank]}."
+        )
+    compiled.macro.check_unmoved()
+    return compiled
+
+
+def _prepared(a: Any, options: Mapping[str, Any] | None, spaces: Spaces | None) -> Form:
     if isinstance(a, Form):
-        return a
+        is_whole = spaces is None or all(
+            len(each(V)) == len(each(spaces)) for V in a.function_spaces
+        )
+        return (
+            a
+            if is_whole
+            else Form(a.ufl_form, a.options, argument_spaces(a.ufl_form.arguments(), spaces))
+        )
     if isinstance(a, fem.Form):
         raise TypeError("This form came from dolfinx.fem.form. Pass the UFL form itself.")
-    if isinstance(a, ufl.ZeroBaseForm) and a.arguments():
-        return Form(a, {})
-    if not isinstance(a, ufl.Form):
-        raise TypeError(
-            f"Expected one UFL form, not a {type(a).__name__}. For several fields use "
-            "basix.ufl.mixed_element; lists of blocks are not supported."
-        )
+    if isinstance(a, list | tuple):
+        whole, arguments = joined(a)
+        return Form(whole, options or {}, argument_spaces(arguments, spaces))
+    if not isinstance(a, ufl.Form | ufl.ZeroBaseForm):
+        raise TypeError(f"Expected a UFL form or lists of blocks, not a {type(a).__name__}.")
     # Lists of integration entities, unlike mesh tags, can change.
-    if form_compiler_options or any(isinstance(i.subdomain_data(), list) for i in a.integrals()):
-        return Form(a, form_compiler_options or {})
+    can_change = isinstance(a, ufl.ZeroBaseForm) or any(
+        isinstance(i.subdomain_data(), list) for i in a.integrals()
+    )
+    if options or spaces or can_change:
+        return Form(a, options or {}, argument_spaces(a.arguments(), spaces))
     if __name__ not in form_cache(a):
-        form_cache(a)[__name__] = Form(a, {})
+        form_cache(a)[__name__] = Form(a, {}, argument_spaces(a.arguments(), None))
     return form_cache(a)[__name__]
 
 
@@ -64,30 +96,25 @@ class Form:
     Attributes:
         rank: The number of arguments.
         ufl_form: The UFL form.
-        function_spaces: Those of the test and trial functions.
+        function_spaces: Those of the test and trial functions; for blocks, a list for each.
     """
 
-    def __init__(self, a: ufl.Form | ufl.ZeroBaseForm, options: Mapping[str, Any]):
+    def __init__(
+        self, a: ufl.Form | ufl.ZeroBaseForm, options: Mapping[str, Any], spaces: list[Spaces]
+    ):
         integrals = a.integrals() if isinstance(a, ufl.Form) else ()
-        arguments = sorted(a.arguments(), key=lambda v: v.number())
-        if not integrals and not arguments:
+        if not integrals and not spaces:
             raise ValueError(
                 "The form is empty. For a zero load, use a fem.Constant with the value 0."
             )
-        if len(arguments) > 2 or any(v.part() is not None for v in arguments):
-            raise NotImplementedError(
-                "Forms on a ufl.MixedFunctionSpace, or with more than two arguments, are not "
-                "supported. For several fields use basix.ufl.mixed_element."
-            )
-        self.macro = macro_mesh(
-            (integrals[0] if integrals else arguments[0].ufl_function_space()).ufl_domain()
-        )
-        self.rank = len(arguments)
+        if len(spaces) > 2:
+            raise NotImplementedError("Forms with more than two arguments are not supported.")
+        self.macro = macro_mesh((integrals[0] if integrals else each(spaces[0])[0]).ufl_domain())
+        self.rank, self.function_spaces, self.options = len(spaces), spaces, options
         self.ufl_form = ufl.Form(integrals)  # a copy, since `a` caches this object
-        self.function_spaces = [v.ufl_function_space() for v in arguments]
-        self.lowering = Lowering(self.macro, arguments)
-        sources = self.lowering.sources
-        self.layouts = [Layout(V, sources[i].fields) for i, V in enumerate(self.function_spaces)]
+        self.lowering = Lowering(self.macro, spaces, sorted({v.number() for v in a.arguments()}))
+        self.layouts = [Layout(V, self.lowering.sources[i].fields) for i, V in enumerate(spaces)]
+        self.constrained: tuple[Any, Any] = None, None  # the latest bcs, and their `scatter`
         self._check_periodic()
 
         by_measure = defaultdict(list)
@@ -113,8 +140,9 @@ class Form:
         jets = (jet for i in self._integrals for jet in i.jets if jet.source < self.rank)
         return max((sum(jet.derivative) for jet in jets), default=0)
 
-    def check_data(self, guess: fem.Function | None = None) -> None:
-        """Warn if a function other than `guess` has kinks that matter."""
+    def check_data(self, guess: Functions | None = None) -> None:
+        """Read the present data, and warn if a function other than `guess` has kinks that matter."""
+        self.lowering.refresh()
         warn_of_kinks(self.lowering, self._smooth_jets, guess)
 
     def _check_conformity(self) -> None:
@@ -151,7 +179,9 @@ class Form:
 
     def _known(self, unknown: Unknown | None) -> Known:
         sources = enumerate(self.lowering.sources)
-        return {i: unknown[1] for i, source in sources if unknown and source.terminal is unknown[0]}
+        return {
+            i: dofs for i, source in sources for u, dofs in unknown or () if source.terminal is u
+        }
 
     def scalar(self) -> float:
         with together(self.macro.comm):

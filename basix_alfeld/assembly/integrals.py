@@ -94,10 +94,6 @@ class Integral:
             self._regions[whole_cells] = regions(macro, self.entities, points, weights, whole_cells)
         return self._regions[whole_cells] + self._curved
 
-    def _element(self, jet: Jet) -> Any:
-        """The whole element of a jet's function, which may be mixed."""
-        return self.lowering.sources[jet.source].terminal.ufl_element()
-
     def _choose_rule(self, metadata: Mapping[str, Any], extra: int = 0) -> tuple[NDArray, NDArray]:
         """The points and weights that FFCx would take, or those of some degrees more."""
         lowering = self.lowering
@@ -125,7 +121,9 @@ class Integral:
         if is_polynomial:
             return degree
         # UFL gives each part of a mixed function the highest degree of any part.
-        degrees = {jet: self._element(jet).embedded_superdegree for jet in self.jets}
+        degrees = {
+            jet: self.lowering.field(jet).whole_element.embedded_superdegree for jet in self.jets
+        }
         degree, _ = estimate_degree(graph, self.root, degrees.__getitem__)
         return min(degree, _MOST_EXTRA_DEGREE + 2 * max(degrees.values(), default=0))
 
@@ -157,7 +155,8 @@ class Integral:
         field = self.lowering.field(leaf)
         if field.is_smooth:
             return sum(leaf.derivative) <= field.element.reference.smoothness
-        return field.element.is_real or (field.element in ufl.H1 and not np.any(leaf.derivative))
+        is_h1 = field.element in ufl.H1 or self.lowering.is_continuous_copy(leaf)
+        return field.element.is_real or (is_h1 and not np.any(leaf.derivative))
 
 
 def _degrees_for_arcs(macro: MacroMesh) -> int:

@@ -2,28 +2,33 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from itertools import accumulate
 from typing import Any
 
+import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
+from ufl.algorithms import extract_coefficients
 
 from ..mesh.failures import together
-from ..mesh.macro import Ancestry
+from ..mesh.macro import Ancestry, is_split, macro_mesh
 from ..mesh.parallel import anywhere, lasting
+from ..reference.dofs import Block
 from ..reference.polynomials import lowered, symmetric_power
 from ..space.basis import SmoothBasis
 from ..space.layout import Field, check_scalar_type, fields_of
 from ..space.points import Rule, Site, arc_batches, batches, curved_site
 from ..symbolic.graph import Graph
 from ..symbolic.lowering import Lowering
+from ..symbolic.parents import parent_level
 from ..symbolic.program import Program
 from .curved_data import refitted, within_arcs
-from .evaluate import as_expression, at_points, mesh_of
+from .evaluate import as_expression, at_points, domains_of, mesh_of
 from .smoothness import warn_of_kinks
+from .transfer import from_unrelated, to_parent
 
 
 def interpolate(u: fem.Function, expression: Any) -> None:
@@ -32,22 +37,26 @@ def interpolate(u: fem.Function, expression: Any) -> None:
     Where a derivative that a DOF needs jumps between cells, the cells' values are averaged.
 
     Args:
-        u: A function on a split mesh, or `u.sub(i)`.
-        expression: A number, a UFL expression or function on that mesh or on one that it was
-            refined from, or a Python function of `x` as `Function.interpolate` takes.
+        u: A function on a split mesh or on its parent, or `u.sub(i)`.
+        expression: A number, a Python function of `x` as `Function.interpolate` takes, or a UFL
+            expression. That may be on u's mesh, on one that it was refined from, or on the parent
+            of either. A function may also be on any other mesh that covers u's.
     """
     check_scalar_type(u)
-    fields = fields_of(u.function_space)
+    V = u.function_space
+    expression = (
+        as_data(expression, V, "The expression") if is_split(V.ufl_domain()) else expression
+    )
+    domains = [] if is_python_function(expression) else domains_of(expression)
+    if not is_split(V.ufl_domain()) and any(map(is_split, domains)):
+        return _from_split(u, as_expression(expression, V.value_shape, "The expression"))
+    fields = fields_of(V)
     macro = fields[0].macro
     macro.check_unmoved()
-    expression = as_data(expression, u.function_space, "The expression")
-    source = mesh_of(expression) or macro
+    source = (mesh_of(expression) if any(map(is_split, domains)) else None) or macro
     ancestry = next((a for a in macro.ancestors() if a.macro is source), None)
-    if ancestry is None:
-        raise ValueError(
-            "The expression is on another mesh. Use u's own mesh, or one that "
-            "basix_alfeld.refine made it from."
-        )
+    if ancestry is None or not all(is_split(d) or parent_level(source, d) for d in domains):
+        return _from_other_mesh(u, expression)
     lowering = Lowering(source)
     components = field_components(u.function_space, lowering.lower(expression))
     for field, nodes in zip(fields, components, strict=True):
@@ -72,6 +81,83 @@ def interpolate(u: fem.Function, expression: Any) -> None:
         field.write(field.basis.with_ghosts(dofs), array)
     u.x.array[:] = array
     u.x.scatter_forward()
+
+
+def _from_split(u: fem.Function, expression: Any) -> None:
+    """`interpolate`, to a mesh that is not split."""
+    macro = mesh_of(expression)
+    assert macro is not None
+    macro.check_unmoved()
+    if macro.parent.ufl_domain() is u.function_space.ufl_domain():
+        return to_parent(u, macro, expression)
+    from_unrelated(u, _as_function(expression, u.ufl_element().embedded_superdegree))
+
+
+def _from_other_mesh(u: fem.Function, expression: Any) -> None:
+    """`interpolate`, by the values at the nodes that store u, to which smooth fields are then fitted."""
+    V, degree = u.function_space, u.ufl_element().embedded_superdegree
+    element = basix.ufl.element("DG", V.mesh.basix_cell(), degree, shape=V.value_shape or None)
+    values = fem.Function(fem.functionspace(V.mesh, element))
+    from_unrelated(values, _as_function(expression, degree))
+    lowering, array = Lowering(macro_mesh(V.mesh)), u.x.array.copy()
+    for field, nodes in zip(fields_of(V), field_components(V, lowering.lower(values)), strict=True):
+        field.write(
+            field.basis.with_ghosts(_fitted_dofs(field, _Sampler(lowering, None), nodes)), array
+        )
+    u.x.array[:] = array
+    u.x.scatter_forward()
+
+
+def _as_function(expression: Any, degree: int) -> fem.Function:
+    """An expression on a split mesh as a discontinuous function of at least this degree."""
+    if isinstance(expression, fem.Function):
+        return expression
+    domains = domains_of(expression)
+    if not all(d is domains[0] for d in domains) or not is_split(domains[0]):
+        raise ValueError(
+            "The expression is on another mesh that is not split, or on several. Interpolate it "
+            "into a function there first, and pass that."
+        )
+    macro = macro_mesh(domains[0])
+    degrees = [f.ufl_element().embedded_superdegree for f in extract_coefficients(expression)]
+    shape = expression.ufl_shape or None
+    element = basix.ufl.element("DG", macro.cell_type, max([degree, *degrees]), shape=shape)
+    function = fem.Function(fem.functionspace(macro.user_mesh(), element))
+    interpolate(function, expression)
+    return function
+
+
+def _fitted_dofs(field: Field, sampler: _Sampler, nodes: NDArray) -> NDArray:
+    """The owned DOFs that fit an expression's values at the nodes that store a field."""
+    if not field.is_smooth:
+        return _ordinary_dofs(field, sampler, nodes)
+    sample = sampler(nodes)
+    return field.fit(lambda site: sample(site)[0])
+
+
+def nodal_values(field: Field, lowering: Lowering, nodes: NDArray) -> tuple[NDArray, NDArray]:
+    """The owned DOFs that are values, and an expression's values there. Collective.
+
+    Those of a smooth field lie at the vertices of the unsplit mesh.
+    """
+    sampler, element = _Sampler(lowering, None), field.element
+    if field.is_smooth:
+        basis, blocks = (
+            field.smooth,
+            [b for b in field.smooth.reference.blocks if b.entity[0] == b.order == 0],
+        )
+        dofs = basis.block_dofs(blocks[0], slice(field.macro.entities[0].index_map.size_local))[
+            :, 0
+        ]
+        return dofs, basis.average(_cell_dofs(basis, sampler, int(nodes[0]), blocks))[dofs]
+    if not (
+        element.is_real or element.is_quadrature or element.basix_element.interpolation_is_identity
+    ):
+        raise NotImplementedError(
+            f"The DOFs of {element} are not values, so it cannot have bounds."
+        )
+    values = _ordinary_dofs(field, sampler, nodes)
+    return np.arange(len(values)), values
 
 
 def is_python_function(value: Any) -> bool:
@@ -140,12 +226,12 @@ class _Sampler:
 
 
 def _cell_dofs(
-    basis: SmoothBasis, sampler: _Sampler, node: int
+    basis: SmoothBasis, sampler: _Sampler, node: int, blocks: Sequence[Block] = ()
 ) -> Iterator[tuple[Site, slice, NDArray]]:
     """A node's DOFs on the owned cells, as `SmoothBasis.average` takes them."""
     macro, reference = basis.macro, basis.reference
     cells = np.arange(macro.num_owned, dtype=np.int32)
-    for block in reference.blocks:
+    for block in blocks or reference.blocks:
         sample = sampler(derivatives(sampler.lowering.graph, node, macro.tdim, block.order))
         for subcell, points, weights in reference.moment_rules(block):
             everywhere = Site(Rule.in_subcell(subcell, points), cells)

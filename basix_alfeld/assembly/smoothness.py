@@ -10,6 +10,7 @@ import numpy as np
 from ..mesh.failures import warn_once
 from ..mesh.quality import thinnest_cell
 from ..space.kinks import kink_size
+from ..space.layout import each
 from ..symbolic.graph import Jet
 from ..symbolic.lowering import Lowering
 
@@ -23,7 +24,11 @@ def kinks(
     """The smooth functions of some jets, but for `guess`, and their kinks' sizes. Collective."""
     for source, index in sorted({(jet.source, jet.field) for jet in jets}):
         function, fields = lowering.sources[source]
-        if function is not guess and source >= lowering.num_arguments and fields[index].is_smooth:
+        if (
+            not any(function is g for g in each(guess))
+            and source >= lowering.num_arguments
+            and fields[index].is_smooth
+        ):
             yield function, kink_size(fields[index], function.x.array)
 
 

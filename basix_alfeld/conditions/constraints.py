@@ -18,7 +18,7 @@ from ..mesh.macro import Ancestry
 from ..mesh.parallel import Route, anywhere
 from ..reference.dofs import Block
 from ..space.basis import SmoothBasis
-from ..space.layout import Layout
+from ..space.layout import Layout, each
 from ..space.numbering import Numbering, Reduction
 from .equations import Condition, Equations, Tie, root_weights, solve_equations
 from .ties import Ties
@@ -105,7 +105,7 @@ class Constraints:
             self.conditions = [bc.for_order(order) for bc in self.conditions]
         self._blocks = self._solve(finest, level)
 
-        is_free = ~self._fixed_by_stock()
+        is_free = self.stock_winners() < 0
         untouched, metric = np.ones(layout.size_local, dtype=bool), np.ones(layout.size_local)
         entries = []
         for part in self._blocks:
@@ -175,35 +175,35 @@ class Constraints:
             x[self.layout.parts[i]] = ties.apply(x[self.layout.parts[i]])
         return x
 
-    def _fixed_by_stock(self) -> NDArray:
+    def stock_winners(self) -> NDArray:
+        """For each owned DOF, the index in `bcs` of the stock condition that sets it, or -1."""
         layout = self.layout
-        fixed = np.zeros(layout.size_local, dtype=bool)
-        for bc in self._stock:
+        winners = np.full(layout.size_local, -1)
+        for index, bc in (
+            (i, bc) for i, bc in enumerate(self.bcs) if not isinstance(bc, Condition)
+        ):
             if not isinstance(bc, fem.DirichletBC):
                 raise TypeError(
                     f"bcs holds a {type(bc).__name__}. Give a list of conditions from "
                     "basix_alfeld.dirichletbc, point_support and dolfinx.fem.dirichletbc."
                 )
-            dofs = bc.dof_indices()[0]
-            inside = unwrap(layout.space).contains(unwrap(bc.function_space))
-            smooth = [field.stored.cell_dofs for field in layout.fields if field.is_smooth]
-            on_smooth = any(np.isin(dofs, cell_dofs).any() for cell_dofs in smooth)
-            if anywhere(self.comm, inside and on_smooth) or len(smooth) == len(layout.fields):
+            dofs, block = bc.dof_indices()[0], layout.block_of(bc.function_space)
+            own = [
+                (f, part)
+                for f, part in zip(layout.fields, layout.parts, strict=True)
+                if f.block == block
+            ]
+            on_smooth = any(np.isin(dofs, f.stored.cell_dofs).any() for f, _ in own if f.is_smooth)
+            if anywhere(self.comm, on_smooth) or all(f.is_smooth for f in layout.fields):
                 raise ValueError(
                     "dolfinx.fem.dirichletbc cannot constrain a smooth space. Use "
                     "basix_alfeld.dirichletbc(V, value, orders=(0,)), or orders=(0, 1) to clamp."
                 )
-            if not inside:
+            if block is None:
                 raise ValueError(_FOREIGN_SPACE)
-            for part, positions in self._ordinary_positions():
-                fixed[part] |= np.isin(positions, dofs)
-        return fixed
-
-    def _ordinary_positions(self) -> list[tuple[slice, NDArray]]:
-        pairs = zip(self.layout.fields, self.layout.parts, strict=True)
-        return [
-            (part, f.positions[: part.stop - part.start]) for f, part in pairs if not f.is_smooth
-        ]
+            for field, part in ((f, part) for f, part in own if not f.is_smooth):
+                winners[part][np.isin(field.positions[: part.stop - part.start], dofs)] = index
+        return winners
 
     def averaging(self) -> Numbering:
         """The rows that `project` the average of the cells' own DOFs of smooth fields."""
@@ -224,11 +224,12 @@ class Constraints:
             for part in self._blocks:
                 g[part.dofs] = part.values()
         if self._stock:
-            array = fem.Function(self.layout.space).x.array
+            layout, functions = self.layout, each(self.layout.create_functions())
             for bc in self._stock:
-                bc.set(array)
-            for dofs, positions in self._ordinary_positions():
-                g[dofs] = array[positions]
+                bc.set(functions[layout.block_of(bc.function_space) or 0].x.array)
+            for field, part in zip(layout.fields, layout.parts, strict=True):
+                if not field.is_smooth:
+                    g[part] = field.read(functions[field.block].x.array)
         if anywhere(self.comm, not np.isfinite(g).all()):
             raise ValueError(
                 "A boundary value, or a derivative of it that is a DOF, is not finite. Remove the "
@@ -289,7 +290,30 @@ _FOREIGN_SPACE = (
 
 def _field_indices(layout: Layout, V: fem.FunctionSpace) -> list[int]:
     """Which of a layout's fields make up V."""
-    path = tuple(V.component())
-    if not (unwrap(layout.space).contains(unwrap(V)) or (not path and layout.matches(V))):
+    path, block = tuple(V.component()), layout.block_of(V)
+    if block is None:
         raise ValueError(_FOREIGN_SPACE)
-    return [i for i, field in enumerate(layout.fields) if field.path[: len(path)] == path]
+    return [
+        i for i, f in enumerate(layout.fields) if (f.block, f.path[: len(path)]) == (block, path)
+    ]
+
+
+def as_list(bcs: Any) -> list[Any]:
+    return [] if bcs is None else each(bcs)
+
+
+def shared_constraints(layout: Layout, bcs: Any) -> Constraints:
+    """Constraints that are made once for calls in a row with the same conditions. Collective."""
+    given = as_list(bcs)
+    keeper = next((bc for bc in given if isinstance(bc, Condition)), None)
+    known = keeper and keeper.shared
+    if (
+        known
+        and known.bcs == given
+        and list(map(unwrap, known.layout.spaces)) == list(map(unwrap, layout.spaces))
+    ):
+        return known
+    constraints = Constraints(layout, given)
+    if keeper:
+        keeper.shared = constraints
+    return constraints

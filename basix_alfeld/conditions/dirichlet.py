@@ -97,6 +97,17 @@ class DirichletBC(Condition):
         self.orders = _checked_orders(orders, min(f.element.reference.smoothness for f in fields))
         self._marked = _marked_facets(macro, facets)
 
+        self.set_value(value)
+        self._surface = Surface(macro, self._marked, self.curved)
+        self._form_order: int | None = None
+        self._support = self._support_on(macro.ancestors()[0])
+        self.has_arcs = anywhere(macro.comm, any(len(arcs) for arcs, _ in self._support.arcs))
+        self._check_surface()
+        if macro.tdim == 2:
+            self._check_corners()
+
+    def set_value(self, value: Any) -> None:
+        V, macro = self.function_space, self._macro
         self._by_order = isinstance(value, Mapping)
         if self._by_order and not set(value) <= set(self.orders):
             raise ValueError(
@@ -125,14 +136,6 @@ class DirichletBC(Condition):
                 "Facets inside the domain have no outward normal, so a dict cannot give odd orders "
                 "there. Pass one expression whose derivatives are the data."
             )
-
-        self._surface = Surface(macro, self._marked, self.curved)
-        self._form_order: int | None = None
-        self._support = self._support_on(macro.ancestors()[0])
-        self.has_arcs = anywhere(macro.comm, any(len(arcs) for arcs, _ in self._support.arcs))
-        self._check_surface()
-        if macro.tdim == 2:
-            self._check_corners()
 
     def for_order(self, order: int) -> DirichletBC:
         suited = copy(self)
@@ -203,6 +206,7 @@ class DirichletBC(Condition):
         return _Support(surface, straight, kinds)
 
     def check_data(self) -> None:
+        self.lowering.refresh()
         if not is_python_function(self.value):  # which cannot change, and has been checked
             warn_of_kinks(self.lowering, self._slopes_used())
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from copy import copy
 from functools import cache
 from itertools import combinations
 from typing import Any, NamedTuple
@@ -51,6 +52,17 @@ class Condition(ABC):
     value: Any  # as the user gave it
     lowering: Lowering  # of the value
     has_arcs = False  # on any rank
+    shared: Any = None  # the latest `Constraints` of a list that starts with this condition
+
+    @abstractmethod
+    def set_value(self, value: Any) -> None:
+        """Collective."""
+
+    def with_value(self, value: Any) -> Condition:
+        """The same condition with other data. Collective."""
+        other = copy(self)
+        other.set_value(value)
+        return other
 
     def for_order(self, order: int) -> Condition:
         """The condition as it suits a form with derivatives up to this order."""

@@ -39,7 +39,7 @@ class PointSupport(Condition):
     """Make one with `point_support`."""
 
     def __init__(self, V: fem.FunctionSpace, points: ArrayLike, value: Any):
-        self.function_space, self.value = V, value
+        self.function_space = V
         macro = self._macro = smooth_fields(V)[0].macro
         total, _, self._cells, coordinates = locate(macro, points)
         if not total:
@@ -55,10 +55,14 @@ class PointSupport(Condition):
                     f"{corners[self._vertices[i]].tolist()}. Put a vertex at each support (in "
                     "Gmsh, with mesh.embed)."
                 )
-        self.lowering = Lowering(macro)
+        self.set_value(value)
+
+    def set_value(self, value: Any) -> None:
+        V, self.value, self.lowering = self.function_space, value, Lowering(self._macro)
         self._data = field_components(V, self.lowering.lower(as_data(value, V, "The value")))
 
     def check_data(self) -> None:
+        self.lowering.refresh()
         warn_of_kinks(self.lowering, higher_jets(self.lowering, np.concatenate(self._data)))
 
     def exists_on(self, level: Ancestry) -> bool:

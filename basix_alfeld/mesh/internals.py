@@ -71,9 +71,13 @@ def form_cache(form: Any) -> dict[Any, Any]:
     return form._cache
 
 
+def is_submesh(msh: Any) -> bool:
+    return not len(unwrap(msh.topology).original_cell_indices)
+
+
 def input_cell_indices(msh: mesh.Mesh) -> NDArray:
     """Each local cell's index in the input. A submesh has none, and gets its global indices."""
-    if len(unwrap(msh.topology).original_cell_indices):
+    if not is_submesh(msh):
         return np.asarray(msh.topology.original_cell_index)
     cells = msh.topology.index_map(msh.topology.dim)
     return np.concatenate([np.arange(*cells.local_range), cells.ghosts])

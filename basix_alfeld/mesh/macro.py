@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from functools import cache, cached_property
 from math import factorial
 from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary, finalize
+from weakref import WeakKeyDictionary, finalize, ref
 
 import numpy as np
 import ufl
@@ -23,7 +23,9 @@ from numpy.typing import NDArray
 from ..reference.mapping import entity_frame, invert
 from ..reference.polynomials import sub_simplices, symmetric_power
 from .arcs import Arcs
+from .internals import unwrap
 from .parallel import anywhere, lasting, local_size, share
+from .remedies import remedy
 
 
 class Entities(NamedTuple):
@@ -66,6 +68,7 @@ class MacroMesh:
     periods: NDArray
     coarse: Ancestry | None = None
     arcs: Arcs | None = None
+    domain: Any = None  # a weak reference to the user's UFL domain
     cache: dict[Any, Any] = field(default_factory=dict)  # for what later layers make once a mesh
 
     def __post_init__(self) -> None:
@@ -78,6 +81,10 @@ class MacroMesh:
         self._x = self.split.geometry.x.copy()
         self._parent_x = self.parent.geometry.x.copy()
         self._chain_rules: dict[int, NDArray] = {}
+
+    def user_mesh(self) -> mesh.Mesh:
+        """The split mesh with the user's UFL domain, for making spaces."""
+        return mesh.Mesh(unwrap(self.split), self.domain())
 
     def check_unmoved(self, parent: bool = False) -> None:
         """Raise if coordinates were changed after the split. Collective."""
@@ -167,19 +174,21 @@ _MACRO_MESHES: WeakKeyDictionary[ufl.Mesh, MacroMesh] = WeakKeyDictionary()
 
 
 def register(domain: ufl.Mesh, macro: MacroMesh) -> None:
-    _MACRO_MESHES[domain] = macro
+    _MACRO_MESHES[domain], macro.domain = macro, ref(domain)
     # The cache refers back to the mesh, whose communicators would wait for the garbage collector.
     finalize(domain, macro.cache.clear)
+
+
+def is_split(domain: ufl.AbstractDomain) -> bool:
+    return domain in _MACRO_MESHES
 
 
 def macro_mesh(split: mesh.Mesh | ufl.AbstractDomain) -> MacroMesh:
     """The macro cells of a split mesh, or of its UFL domain."""
     domain = split.ufl_domain() if isinstance(split, mesh.Mesh) else split
     if domain not in _MACRO_MESHES:
-        raise ValueError(
-            "This mesh did not come from alfeld_split. Call msh = basix_alfeld.alfeld_split(msh) "
-            "and make the spaces, measures and coordinates on the result."
-        )
+        is_parent = any(m.parent.ufl_domain() is domain for m in list(_MACRO_MESHES.values()))
+        raise ValueError(remedy(domain, is_parent))
     return _MACRO_MESHES[domain]
 
 

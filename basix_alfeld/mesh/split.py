@@ -18,7 +18,7 @@ from ..reference.parameters import CELL_NAMES
 from ..reference.polynomials import sub_simplices
 from . import internals
 from .curves import bend
-from .failures import together
+from .failures import together, warn_once
 from .levelsets import LevelSet
 from .macro import Entities, MacroMesh, cell_entities, register, spanned_entities
 from .parallel import (
@@ -93,6 +93,12 @@ def alfeld_split(
             vertices, with corners where it turns by 44 degrees or more. Or functions of `x`, as
             DOLFINx's markers are: a boundary edge whose ends lie on the zero set of one follows it.
     """
+    if isinstance(mesh, SplitMesh):
+        message = (
+            "This mesh is already split, and splitting it again gives thin cells. Use it as it is, "
+            "or call basix_alfeld.refine for a finer one."
+        )
+        warn_once(lasting(mesh.comm), message)
     return SplitMesh(split_cells(mesh, periods, _checked_curves(curved)))
 
 

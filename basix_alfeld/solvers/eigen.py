@@ -1,4 +1,4 @@
-"""Symmetric eigenvalue problems.
+"""Eigenvalue problems, and the search for the lowest values of symmetric ones.
 
 SLEPc finds the largest eigenvalues of (a - shift m)^-1 m, away from the modes that are known. A
 vector is kept only if it passes the test of an answer. If none does, the shift moves up to the next
@@ -8,38 +8,31 @@ eigenvalue. In the end, the pivots of a - shift m must show that none was missed
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from numbers import Integral
+from numbers import Complex, Integral
 from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem
 from numpy.typing import NDArray
-from slepc4py import SLEPc
 
-from ..assembly.assemble import checked_form
-from ..assembly.forms import Form
+from ..assembly.forms import Form, checked_form, form
 from ..mesh.parallel import anywhere
+from ..space.layout import each
+from .krylov import SLACK, Krylov
 from .modes import Modes
+from .nearest import as_real, nearest
 from .pencil import Pencil, Shifted
 from .petsc import (
-    PETSC_ERRORS,
-    Operator,
     Options,
     guarded,
     multiply,
-    own_exceptions,
     random_vector,
-    shell,
 )
-from .steps import ACCURATE, CONVERGED, USELESS, Gauge, System
-from .system import ReducedMatrix, constrain, is_symmetric
+from .steps import USELESS, Gauge
+from .system import ReducedMatrix, constrain, is_symmetric, square_form
 
-_RESTARTS = 20  # of the Krylov method; if it needs more, a nearer shift is cheaper
-_EXTRA_VECTORS = 12  # the least room that its basis has beyond the wanted vectors
 _MOST_MOVES = 12  # of the shift, without a new mode; each gains about two digits
 _CLEARANCE = 1e-4  # of the shift below the eigenvalues, over their spread
-_SLACK = 100  # how much less exact than its solves a vector may be
 
 # Options that ask for what is done anyway, at least if no eigenvalue is negative.
 _LOWEST = "eps_smallest_real", "eps_gen_hermitian", "eps_target_real"
@@ -54,7 +47,7 @@ _REFUSED = (
 class EigenProblem:
     """Find u and lambda with a(u, v) = lambda m(u, v) for all v.
 
-    Making one and solving are collective. Both forms must be symmetric. `a` may have rigid modes.
+    Making one and solving are collective. `a` may have rigid modes, and the forms may have blocks.
     If `m` is indefinite, as in buckling under shear, the positive eigenvalues are found.
 
     Args:
@@ -79,8 +72,8 @@ class EigenProblem:
         petsc_options_prefix: str | None = None,
         form_compiler_options: Mapping[str, Any] | None = None,
     ):
-        self.a = checked_form(a, 2, "a", form_compiler_options)
-        self.m = checked_form(m, 2, "m", form_compiler_options)
+        self.a = square_form(a, "a", form_compiler_options)
+        self.m = checked_form(m, 2, "m", form_compiler_options, self.a.function_spaces[1])
         self._constraints = constrain(self.a, [self.m], None, bcs)
         self._stiffness, self._mass = (
             ReducedMatrix(f, self._constraints) for f in (self.a, self.m)
@@ -88,12 +81,26 @@ class EigenProblem:
         chosen = Options(petsc_options_prefix, petsc_options).chosen()
         self._options = Options(petsc_options_prefix, _own_options(chosen))
         self._nearest_zero = [name for name in chosen if name in _NEAREST_ZERO]
-        self.solver = SLEPc.EPS().create(self._constraints.comm)
-        self.solver.setOptionsPrefix(self._options.prefix)
-        self.solver.setTolerances(CONVERGED, _RESTARTS)
+        self._lowest_options = [name for name in chosen if name == "eps_smallest_real"]
+        self._krylov = Krylov(self._mass, self._options)
+        self.solver = self._krylov.eps
 
-    def solve(self, count: int) -> tuple[NDArray, list[fem.Function]]:
-        """The lowest eigenvalues, ascending, and their functions, for which m(u, u) = 1."""
+    def solve(self, count: int, near: complex | None = None) -> tuple[NDArray, list[Any]]:
+        """Some eigenvalues and their modes. With blocks, each function below is a list of them.
+
+        Args:
+            count: How many.
+            near: Find those nearest this number. By default they are the lowest or, if a form is
+                not symmetric, those of least magnitude.
+
+        Returns:
+            For symmetric forms: real values, ascending, and functions with |m(u, u)| = 1.
+            For others: complex values, nearest first, and for each a pair of functions, its mode's
+            real and imaginary part. These are orthogonal in L2, the real part is the larger, and
+            their squared norms add up to 1.
+        """
+        if near is not None and not (isinstance(near, Complex) and np.isfinite(near)):
+            raise ValueError(f"near must be a finite number or None, not {near!r}.")
         constraints, layout = self._constraints, self._constraints.layout
         layout.macro.check_unmoved()
         if not isinstance(count, Integral) or not 0 < count <= constraints.size:
@@ -103,19 +110,46 @@ class EigenProblem:
             )
         pencil = Pencil(self._stiffness, self._mass, self._options)
         with guarded(layout.comm, self.solver):
-            self._assemble()
+            pencil.is_symmetric = self._assemble()
             try:
-                modes = self._accurate(pencil, count)
-                self._check_nearest_zero(pencil, modes, count)
+                values, vectors = self._modes(pencil, count, near)
             finally:
                 pencil.destroy()
                 self.solver.reset()
-        functions = [fem.Function(layout.space, name=f"mode_{i}") for i in range(count)]
-        for y, function in zip(modes.vectors, functions, strict=False):
-            layout.write(constraints.expand(y), function)
-        return modes.values[:count], functions
+        write = self._function if pencil.is_symmetric else self._complex_pair
+        return values, [write(y, f"mode_{i}") for i, y in enumerate(vectors)]
 
-    def _assemble(self) -> None:
+    def _modes(self, pencil: Pencil, count: int, near: complex | None) -> tuple[NDArray, NDArray]:
+        if near is None and pencil.is_symmetric:
+            modes = self._accurate(pencil, count)
+            self._check_nearest_zero(pencil, modes, count)
+            return modes.values[:count], modes.vectors[:count]
+        for name in self._lowest_options + (self._nearest_zero if near else []):
+            raise ValueError(
+                f"This solve finds the eigenvalues nearest {near or 0}, so it cannot follow {name}. "
+                "Leave that out of petsc_options."
+            )
+        found = nearest(pencil, self._krylov, count, complex(near or 0))
+        if pencil.is_symmetric:
+            return as_real(pencil, found, count, complex(near or 0))
+        return found.values[:count], found.vectors[:count]
+
+    def _function(self, y: NDArray, name: str) -> Any:
+        functions = self._constraints.layout.create_functions(name)
+        self._constraints.layout.write(self._constraints.expand(y), functions)
+        return functions
+
+    def _complex_pair(self, y: NDArray, name: str) -> tuple[Any, Any]:
+        real, imaginary = (each(self._function(part, name)) for part in (y.real, y.imag))
+        rr, ri, ii = (
+            form(sum(map(ufl.inner, *pair)) * ufl.dx).scalar()
+            for pair in ((real, real), (real, imaginary), (imaginary, imaginary))
+        )
+        y = y * np.exp(-0.5j * np.angle(rr - ii + 2j * ri)) / np.sqrt(rr + ii)
+        return self._function(y.real, f"{name}_real"), self._function(y.imag, f"{name}_imaginary")
+
+    def _assemble(self) -> bool:
+        """Returns whether both forms are symmetric."""
         if anywhere(self._constraints.comm, self._constraints.offset().any()):
             raise ValueError(
                 "An eigenvalue problem's conditions must have zero data. Leave out their values."
@@ -123,11 +157,7 @@ class EigenProblem:
         for matrix in self._stiffness, self._mass:
             matrix.form.check_data()
             matrix.assemble()
-            if not is_symmetric(matrix.matrix, self._constraints):
-                raise ValueError(
-                    "EigenProblem needs symmetric forms. For others, give SLEPc the matrices of "
-                    "assemble_matrix."
-                )
+        return all(is_symmetric(m.matrix, self._constraints) for m in (self._stiffness, self._mass))
 
     def _accurate(self, pencil: Pencil, count: int) -> Modes:
         """`_lowest`, with a warning or error if the modes are less exact than they should be."""
@@ -135,9 +165,9 @@ class EigenProblem:
         modes = self._lowest(pencil, count, shift)
         # A shift that is all but the first eigenvalue costs the others their digits.
         lower = modes.values[0] - _CLEARANCE * np.ptp(modes.values)
-        if modes.error > self._tolerance() and lower < shift and pencil.below(lower) == 0:
+        if modes.error > self._krylov.tolerance and lower < shift and pencil.below(lower) == 0:
             modes = self._lowest(pencil, count, shift := lower)
-        if modes.error > self._tolerance():
+        if modes.error > self._krylov.tolerance:
             pencil.at(shift, counting=True).linear.judge(modes.error)
         return modes
 
@@ -188,14 +218,11 @@ class EigenProblem:
                 "for the lowest, which EigenProblem finds. Leave it out of petsc_options."
             )
 
-    def _tolerance(self) -> float:
-        return float(np.clip(_SLACK * self.solver.getTolerances()[0], ACCURATE, USELESS / _SLACK))
-
     def _search(self, shifted: Shifted, modes: Modes, wanted: int) -> Iterator[float]:
         """Add up to `wanted` modes from just above the shift, and yield their values."""
         if len(modes) == self._constraints.size or not shifted.is_regular():
             return
-        mass, sizes = self._mass.matrix, self._mode_sizes(shifted.system)
+        mass, sizes = self._mass.matrix, self._krylov.mode_sizes(shifted.system)
         units, errors = self._constraints.by_dof(sizes), [0.0]
 
         def amplify(y: NDArray) -> NDArray:
@@ -204,8 +231,8 @@ class EigenProblem:
             return modes.deflate(answer.y)
 
         start = random_vector(self._constraints, seed=len(modes) + 1)
-        vectors = self._dominant(lambda x: amplify(units * x) / units, start, wanted)
-        tolerance = np.clip(_SLACK * max(errors), self._tolerance(), USELESS)
+        vectors = self._krylov.highest(lambda x: amplify(units * x) / units, start, wanted)
+        tolerance = np.clip(SLACK * max(errors), self._krylov.tolerance, USELESS)
         for x in vectors:
             # One more product removes what has no mass, and what the other modes left in it.
             value = modes.offer(
@@ -214,53 +241,6 @@ class EigenProblem:
             if value is None:
                 return
             yield value
-
-    def _mode_sizes(self, system: System) -> NDArray:
-        """The size of each field in a smooth mode with m(u, u) = 1 that is mostly that field."""
-        constraints, smooth = self._constraints, system.softest_mode()
-        sizes = np.zeros(len(constraints.parts))
-        for i, part in enumerate(constraints.parts):
-            own = np.zeros_like(smooth)
-            own[part] = smooth[part]
-            size, momentum = (
-                constraints.norms(y)[i] for y in (own, multiply(self._mass.matrix, own))
-            )
-            sizes[i] = np.sqrt(size / momentum) if momentum else 0
-        if not sizes.all():  # a field without mass follows the others
-            sizes = np.where(sizes > 0, sizes, system.induced_sizes(sizes))
-        sizes = np.where(sizes > 0, sizes, constraints.norms(smooth))
-        return np.where(sizes > 0, sizes, 1)  # it has no free DOFs
-
-    def _dominant(self, operator: Operator, start: NDArray, wanted: int) -> list[NDArray]:
-        """Vectors for an operator's largest positive eigenvalues, as far as SLEPc converges."""
-        eps, mass, size = self.solver, self._mass.matrix, self._constraints.size
-        real, imaginary = mass.createVecs()
-        real.array[:] = start
-        eps.reset()
-        eps.setOperators(shell(mass, operator))
-        room = int(self._options.get("eps_mpd") or max(wanted, _EXTRA_VECTORS))
-        eps.setDimensions(wanted, min(size, wanted + room))
-        eps.setInitialSpace([real])
-        try:
-            with self._options.active(), own_exceptions():
-                eps.setFromOptions()
-                # These describe the operator, whatever the options say of a and m.
-                eps.setProblemType(eps.ProblemType.NHEP)
-                eps.setWhichEigenpairs(eps.Which.LARGEST_REAL)
-                eps.solve()
-        except PETSC_ERRORS as error:
-            raise ValueError(
-                f"SLEPc cannot work with these options: {self._options.chosen()}. EigenProblem "
-                "needs an eps_type for operators that are not Hermitian, such as krylovschur, and "
-                "an eps_ncv above count. Leave the others out of petsc_options."
-            ) from error
-        vectors = []
-        for i in range(min(eps.getConverged(), wanted)):
-            # Round-off can make a repeated value a complex pair, whose two parts span its vectors.
-            value = eps.getEigenpair(i, real, imaginary)
-            if value.real > 0:
-                vectors.append((imaginary if value.imag < 0 else real).array_r.copy())
-        return vectors
 
 
 def _own_options(given: Mapping[str, Any]) -> dict[str, Any]:
@@ -274,8 +254,8 @@ def _own_options(given: Mapping[str, Any]) -> dict[str, Any]:
             continue
         elif name.startswith(_REFUSED):
             raise ValueError(
-                "EigenProblem chooses its own shift and finds the lowest `count` eigenvalues of a "
-                f"and m, so it cannot follow {name}={value!r}. Leave that out of petsc_options."
+                "EigenProblem chooses its own shift and part of the spectrum, so it cannot follow "
+                f"{name}={value!r}. Leave that out of petsc_options, and use solve(count, near=...)."
             )
         else:
             options[name] = value

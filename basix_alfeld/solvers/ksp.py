@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
@@ -64,9 +64,10 @@ class LinearSolver:
         options: Options,
         constraints: Constraints,
         multigrid: Multigrid | None = None,
+        splits: Sequence[tuple[str, PETSc.IS]] = (),
     ):
         self.ksp, self.options, self.multigrid = ksp, options, multigrid
-        self.comm = constraints.comm
+        self.comm, self._splits = constraints.comm, splits
         self._constraints, self._operators = constraints, ksp.getOperators()
         self._symmetric, self._chosen, self._recovers_probe = True, "", True
         if multigrid and (chosen := options.get("pc_type")) not in (None, "mg"):
@@ -76,6 +77,7 @@ class LinearSolver:
             )
         ksp.setOptionsPrefix(options.prefix)
         self._choose(symmetric=True)
+        self._split_fields()
 
     def _choose(self, symmetric: bool) -> None:
         """Set the defaults, unless the user has since changed the KSP by hand."""
@@ -88,7 +90,8 @@ class LinearSolver:
         elif self.options.get("pc_type") in (None, "lu", "cholesky"):
             chosen = self.options.get("pc_factor_mat_solver_type")
             defaults |= direct_options(symmetric and chosen in (None, "mumps"), tdim)
-        if self._operators[0] != self._operators[1]:  # the preconditioner is not the inverse
+        # Then the preconditioner is not the inverse.
+        if self._operators[0] != self._operators[1]:
             defaults["ksp_type"] = "gmres"
             defaults.setdefault("ksp_rtol", ACCURATE)
         if self.multigrid and not self.options.get("ksp_type"):
@@ -103,6 +106,11 @@ class LinearSolver:
         if self._chosen:
             self.ksp.setTolerances(*tolerances)
         self._symmetric, self._chosen = symmetric, pc.getType()
+
+    def _split_fields(self) -> None:
+        if self._splits and self.ksp.getPC().getType() == "fieldsplit":
+            with self.options.active():
+                self.ksp.getPC().setFieldSplitIS(*self._splits)
 
     def matrix_changed(self) -> None:
         """Call this after each assembly."""
@@ -134,6 +142,7 @@ class LinearSolver:
         if self._chosen == new.getType():
             with self.options.active():
                 new.setFromOptions()
+        self._split_fields()
 
     @contextmanager
     def recovering(self, reset: Callable[[], Any] | None = None) -> Iterator[None]:

@@ -3,23 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem
 from numpy.typing import ArrayLike, NDArray
 from petsc4py import PETSc
 
-from ..assembly.assemble import checked_form
 from ..assembly.evaluate import PointLoads
-from ..assembly.forms import Form
+from ..assembly.forms import Form, checked_form
+from ..conditions.reactions import reaction
 from ..mesh.parallel import anywhere
+from ..space.layout import Functions
 from .correction import corrected_solution
 from .ksp import LinearSolver
 from .petsc import Options, guarded
-from .steps import Gauge, System
-from .system import ReducedMatrix, constrain, kept_on_failure
+from .steps import Gauge
+from .system import ReducedMatrix, constrain, field_splits, kept_on_failure, square_form
 
 
 class LinearProblem:
@@ -29,7 +30,8 @@ class LinearProblem:
     and constants. The matrix and its factorisation are kept while those of `a` do not change.
 
     Args:
-        a: A bilinear form.
+        a: A bilinear form. It may be on a `ufl.MixedFunctionSpace`, whole or in blocks. Then `u`,
+            the result and each point load's magnitude are sequences, with an entry for each block.
         L: A linear form, or None for no distributed load.
         bcs: From `dirichletbc` and `point_support`, and stock conditions on ordinary fields.
         u: The function that receives the solution. By default, a new one.
@@ -45,17 +47,18 @@ class LinearProblem:
     Attributes:
         u: The solution.
         solver: The PETSc KSP.
-        A, b, x: The system in the free DOFs.
+        A, b, x: The system in the free DOFs. A is assembled from the start, and b by each solve.
+        fields: Pairs (name, IS) of each block's or sub-space's free DOFs, for PETSc's fieldsplit.
         iterations: Those of the KSP in the last solve, not counting corrections.
     """
 
     def __init__(
         self,
-        a: ufl.Form | Form,
-        L: ufl.Form | Form | None,
+        a: ufl.Form | Form | Sequence[Any],
+        L: ufl.Form | Form | Sequence[Any] | None,
         *,
         bcs: Sequence[Any] | None = (),
-        u: fem.Function | None = None,
+        u: Functions | None = None,
         point_loads: Sequence[tuple[ArrayLike, Any]] = (),
         multigrid: bool = False,
         petsc_options: Mapping[str, Any] | None = None,
@@ -65,13 +68,16 @@ class LinearProblem:
         form_compiler_options: Mapping[str, Any] | None = None,
         jit_options: Mapping[str, Any] | None = None,
     ):
-        self.a = checked_form(a, 2, "a", form_compiler_options)
-        self.L = None if _is_zero(L) else checked_form(L, 1, "L", form_compiler_options)
-        forms = [self.a] if P is None else [self.a, checked_form(P, 2, "P", form_compiler_options)]
+        self.a = square_form(a, "a", form_compiler_options, u)
+        given = form_compiler_options, self.a.function_spaces[1]
+        self.L = None if _is_zero(L) else checked_form(L, 1, "L", *given)
+        forms = [self.a] if P is None else [self.a, checked_form(P, 2, "P", *given)]
         self._constraints = constrain(self.a, [*forms, *filter(None, [self.L])], u, bcs)
         self.bcs = tuple(self._constraints.bcs)
         layout = self._constraints.layout
-        self.u = fem.Function(layout.space) if u is None else u
+        self.u: Any = layout.create_functions() if u is None else u
+        self.fields = field_splits(self._constraints, self.u)
+        self._forces: NDArray | None = None
         self._point_loads = PointLoads(layout, point_loads)
         self._correct = residual_correction
         self._matrices = [ReducedMatrix(form, self._constraints) for form in forms[:-1]]
@@ -85,23 +91,43 @@ class LinearProblem:
         self.solver.setOperators(self.A, self._matrices[-1].matrix)
         options = Options(petsc_options_prefix, petsc_options)
         self._linear = LinearSolver(
-            self.solver, options, self._constraints, self._matrices[-1].multigrid
+            self.solver, options, self._constraints, self._matrices[-1].multigrid, self.fields
         )
+        self._is_judged = False
+        with suppress(ValueError):  # data that is not yet finite, which `solve` reports
+            self._assemble()
 
-    def solve(self) -> fem.Function:
+    def solve(self) -> Any:
         """Solve and return `u`. If that fails, raise and leave `u` as it was."""
         with kept_on_failure(self.u), guarded(self._constraints.comm, self.solver):
             self._constraints.layout.write(self._solution(), self.u)
         return self.u
 
+    def reaction(self, bc: Any, motion: Any = 1) -> float:
+        """What one support exerts on the latest solution. Collective.
+
+        That is a(u, v) - L(v), for a smooth v that moves as `motion` on this support and stays
+        still on the others. Where supports share a vertex, the one that wins there carries it.
+
+        Args:
+            bc: One of `bcs`.
+            motion: Data as for that condition. 1 gives the force and `x[0]` a moment. For a
+                vector space it is a vector.
+        """
+        return reaction(self._constraints, self._forces, bc, motion)
+
     def _solution(self) -> NDArray:
         """The owned DOFs."""
         constraints, comm = self._constraints, self._constraints.comm
         constraints.layout.macro.check_unmoved()
-        for form in filter(None, [self.a, self.L]):
+        for form in filter(None, [self.L, *(matrix.form for matrix in self._matrices)]):
             form.check_data()
         system = self._linear.system(self._matrices[0].action)
-        self._update_matrices(system)
+        self._assemble()
+        if not self._is_judged:
+            self._linear.matrix_changed()
+            self._linear.check_regular(system)
+            self._is_judged = True
 
         g = constraints.offset()
         load = self._point_loads.vector() + (self.L.vector() if self.L else 0)
@@ -126,21 +152,25 @@ class LinearProblem:
             asked = 0 if self.solver.getType() == "preonly" else self.solver.rtol
             self._linear.judge_uncorrected(error, asked)
         self.x.array[:] = y
-        return constraints.expand(y) + g
+        x = constraints.expand(y) + g
+        if self.bcs:  # now, since u may be part of the forms
+            self._forces = self.a.vector(trial=x) - load
+        return x
 
-    def _update_matrices(self, system: System) -> None:
+    def _assemble(self) -> None:
+        """Unless the matrices are up to date."""
         state = [array for matrix in self._matrices for array in matrix.form.state()]
         unchanged = self._state is not None and all(map(np.array_equal, state, self._state))
         if anywhere(self._constraints.comm, not unchanged):
-            self._state = None
+            self._state, self._is_judged = None, False
             for matrix in self._matrices:
                 matrix.assemble()
-            self._linear.matrix_changed()
-            self._linear.check_regular(system)
             self._state = [array.copy() for array in state]
 
 
 def _is_zero(L: Any) -> bool:
+    if isinstance(L, list | tuple):
+        return all(map(_is_zero, L))
     if isinstance(L, ufl.Form):
         return L.empty()
     return L is None or isinstance(L, ufl.ZeroBaseForm) or (isinstance(L, int | float) and L == 0)

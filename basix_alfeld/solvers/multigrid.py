@@ -121,13 +121,13 @@ class Multigrid:
         self._blocks = list(blocks)
         couplings = sorted(set().union(*finest.comm.allgather({b.fields for b in self._blocks})))
         self.levels: list[_Level] = []  # from fine to coarse
-        fine, mesh = constraints, finest.space.mesh
+        fine, mesh = constraints, finest.spaces[0].mesh
         for ancestry in finest.macro.ancestors()[1:]:
             if not all(bc.exists_on(ancestry) for bc in constraints.conditions):
                 break
             mesh = mesh.coarse
             coarse = Constraints(
-                Layout(fem.functionspace(mesh, finest.space.ufl_element())),
+                Layout([fem.functionspace(mesh, V.ufl_element()) for V in finest.spaces]),
                 constraints.conditions,
                 finest,
             )

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import numpy as np
-from dolfinx import fem
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ..assembly.forms import Form, Unknown
 from ..mesh.parallel import anywhere
+from ..space.layout import Functions, each
 from .correction import Answer, correct, step_for
 from .ksp import LinearSolveError, LinearSolver, allowed_error
 from .pacing import Pacing
@@ -19,6 +19,7 @@ from .system import ReducedMatrix
 _NEAR = 1e-4
 # A rigid motion shows as growth, so the Jacobian is tested again when a field has grown this much.
 _GROWTH = 1e3
+_JUMP = 100  # a factor in the data that no old preconditioner is worth trying across
 # Over this part of a true step, the residual's second difference is under this much of its first.
 _PART, _STRAIGHT = 0.01, 0.2
 _NEGLIGIBLE = 1e-3 * CONVERGED  # a relative step, even if a slow drift repeats it many times
@@ -37,11 +38,12 @@ class Newton:
     linear: LinearSolver
     pacing: Pacing
 
-    def __init__(self, F: Form, J: Form, u: fem.Function, matrix: ReducedMatrix):
+    def __init__(self, F: Form, J: Form, u: Functions, matrix: ReducedMatrix):
         self.F, self.J, self.u, self.matrix = F, J, u, matrix
         self.constraints = matrix.constraints
         self.offset = self._load = np.zeros(self.constraints.layout.size_local)
         self.answer: Answer | None = None
+        self.has_started, self._data_sizes = False, np.zeros(0)
         self._linearised_at: Unknown | None = None
         self._least = self._peaks = self._tested_sizes = np.zeros(len(self.constraints.parts))
         self._first_norm, self._last_norm, self._last_error = 0.0, 0.0, np.inf
@@ -51,24 +53,49 @@ class Newton:
     def start(self, load: NDArray) -> NDArray:
         """Read the present data, and return the initial guess in the free DOFs."""
         constraints = self.constraints
-        self.offset, self._load = constraints.offset(), load
+        self.offset, self._load, self.has_started = constraints.offset(), load, True
         self.answer, self._linearised_at, self._latest = None, None, (np.zeros(0), np.zeros(0))
         self._least = constraints.offset_norms(self.offset)
         guess = constraints.project(constraints.layout.read(self.u) - self.offset)
         if anywhere(constraints.comm, not np.isfinite(guess).all()):
             raise ValueError("The initial guess in u is not finite. Remove the NaN from it.")
         self._peaks = constraints.norms(guess)
+        if self._data_has_jumped():  # so the Jacobian may be another one, and singular
+            self.pacing.demand()
+            self._tested_sizes = 0 * self._tested_sizes
         return guess
 
+    def _data_has_jumped(self) -> bool:
+        """Whether a constant or function in J is far from its size at the last jump."""
+        lowering = self.J.lowering
+        arrays = [f.x.array for f in lowering.functions if not any(f is u for u in each(self.u))]
+        sizes = [[np.abs(array).max(initial=0) for array in arrays]]
+        sizes = np.abs(np.concatenate([*sizes, *(c.value.ravel() for c in lowering.constants)]))
+        before = self._data_sizes if len(self._data_sizes) else sizes
+        jumps = np.maximum(sizes, before) > _JUMP * np.minimum(sizes, before)
+        has_jumped = anywhere(self.constraints.comm, jumps.any())
+        self._data_sizes = sizes if has_jumped else before
+        return has_jumped
+
     def _unknown(self, y: NDArray) -> Unknown:
-        return self.u, self.constraints.layout.localise(self.constraints.expand(y) + self.offset)
+        layout = self.constraints.layout
+        local = zip(
+            layout.fields, layout.localise(self.constraints.expand(y) + self.offset), strict=True
+        )
+        unknown: Unknown = [(function, []) for function in each(self.u)]
+        for field, dofs in local:
+            unknown[field.block][1].append(dofs)
+        return unknown
+
+    def forces(self, y: NDArray) -> NDArray:
+        """F less the load, in all owned DOFs."""
+        return self.F.vector(self._unknown(y)) - self._load
 
     def residual(self, y: NDArray) -> NDArray:
         """The load less F."""
         is_new = self._linearised_at is None or not np.array_equal(y, self._latest[0])
         if anywhere(self.constraints.comm, is_new):
-            owned = self._load - self.F.vector(self._unknown(y))
-            self._latest = y.copy(), self.constraints.restrict(owned)
+            self._latest = y.copy(), -self.constraints.restrict(self.forces(y))
         return self._latest[1]
 
     def action(self, y: NDArray) -> NDArray:
@@ -86,8 +113,8 @@ class Newton:
             jacobian.assemble()
 
     def assemble(self, y: NDArray | None = None) -> None:
-        """Make the matrix at the latest linearisation, or at y if there is none."""
-        if self._linearised_at is None and y is not None:
+        """Make the matrix at y, or else at the latest linearisation."""
+        if y is not None:
             self._linearised_at = self._unknown(y)
         self.matrix.assemble(self._linearised_at)
         self.linear.matrix_changed()
@@ -95,7 +122,7 @@ class Newton:
 
     def _gauge(self, enough: float = 0) -> Gauge:
         system = self.linear.system(self.action, enough)
-        return Gauge(system, self._least, self._peaks)
+        return Gauge(system._replace(is_current=self.is_assembled), self._least, self._peaks)
 
     def test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
         """Stop at a corrected answer, or at a user's tolerance if the answer bears it out."""

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import weakref
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,19 +14,21 @@ from dolfinx import fem
 from numpy.typing import ArrayLike, NDArray
 from petsc4py import PETSc
 
-from ..assembly.assemble import checked_form
 from ..assembly.evaluate import PointLoads
-from ..assembly.forms import Form
+from ..assembly.forms import Form, checked_form
 from ..conditions.constraints import Constraints
 from ..conditions.equations import Condition
+from ..conditions.reactions import reaction
 from ..mesh.failures import warn_once
 from ..mesh.internals import unwrap
 from ..mesh.parallel import anywhere
+from ..space.layout import Functions, each
+from .bounds import Bounds, within_bounds
 from .ksp import LinearSolver
 from .newton import Newton
 from .pacing import Pacing
 from .petsc import Options, guarded, reason_name, shell
-from .system import ReducedMatrix, constrain, kept_on_failure
+from .system import ReducedMatrix, constrain, field_splits, kept_on_failure
 
 
 class NonlinearProblem:
@@ -36,21 +40,26 @@ class NonlinearProblem:
         F: The residual, linear in the test function.
         u: The unknown. It holds the initial guess, which need not be smooth or meet `bcs`.
         J: The Jacobian. By default, the derivative of `F`.
+        bounds: The least and the greatest value, each None, a number or an expression, or a
+            sequence of those for the blocks or sub-spaces. For smooth fields they hold at the
+            vertices of the unsplit mesh, and for ordinary ones at every node.
         point_loads: Pairs (point, magnitude). They are subtracted from `F`.
 
     Attributes:
         u: The solution.
         solver: The PETSc SNES.
         b, x: The residual and the solution in the free DOFs.
+        fields: As for `LinearProblem`.
     """
 
     def __init__(
         self,
-        F: ufl.Form | Form,
-        u: fem.Function,
+        F: ufl.Form | Form | Sequence[Any],
+        u: Functions,
         *,
         bcs: Sequence[Any] | None = (),
-        J: ufl.Form | Form | None = None,
+        J: ufl.Form | Form | Sequence[Any] | None = None,
+        bounds: tuple[Any, Any] | None = None,
         point_loads: Sequence[tuple[ArrayLike, Any]] = (),
         multigrid: bool = False,
         petsc_options: Mapping[str, Any] | None = None,
@@ -60,20 +69,40 @@ class NonlinearProblem:
         form_compiler_options: Mapping[str, Any] | None = None,
         jit_options: Mapping[str, Any] | None = None,
     ):
-        self.F, self.u = checked_form(F, 1, "F", form_compiler_options), u
-        J = ufl.derivative(self.F.ufl_form, u) if J is None else J
-        self.J = checked_form(J, 2, "J", form_compiler_options)
-        assembled = self.J if P is None else checked_form(P, 2, "P", form_compiler_options)
+        given = (
+            form_compiler_options,
+            [f.function_space for f in u] if isinstance(u, Sequence) else None,
+        )
+        self.F = checked_form(F, 1, "F", *given)
+        self.u: Any = u
+        self.J = checked_form(_derivative(self.F, u) if J is None else J, 2, "J", *given)
+        assembled = self.J if P is None else checked_form(P, 2, "P", *given)
         constraints = constrain(self.J, [self.F, assembled], u, bcs)
         self.bcs, layout = tuple(constraints.bcs), constraints.layout
         self._point_loads = PointLoads(layout, point_loads)
-        _check_dependence(self.F, self._point_loads, constraints, u)
 
         matrix = ReducedMatrix(assembled, constraints, multigrid)
         self._A, self._A_is_watched = matrix.matrix, False
         snes = self.solver = PETSc.SNES().create(layout.comm)
         options = self._options = Options(petsc_options_prefix, petsc_options)
-        self._is_newton = options.get("snes_type") in (None, "newtonls")
+        self._bounds = None if bounds is None else Bounds(constraints, bounds)
+        kind = options.get("snes_type") or ("vinewtonrsls" if self._bounds else "newtonls")
+        self._is_newton, self._is_bounded = kind == "newtonls", kind.startswith("vinewton")
+        if self._bounds and not self._is_bounded:
+            raise ValueError(
+                f"snes_type={kind!r} ignores bounds. Leave it out, or use vinewtonrsls."
+            )
+        if self._is_bounded and (multigrid or P is not None):
+            raise NotImplementedError("Bounds cannot go with multigrid or P. Leave those out.")
+        if self._is_bounded:  # each step may free only one more ring of vertices
+            options.defaults |= {"snes_type": kind, "snes_max_it": 500, "snes_vi_zero_tolerance": 0}
+        data = [
+            *self._point_loads.functions,
+            *(self._bounds.lowering.functions if self._bounds else ()),
+        ]
+        _check_dependence(self.F, data, constraints, u)
+        self.fields = field_splits(constraints, u)
+        self._forces: NDArray | None = None
         self._correct = self._is_newton and residual_correction
         newton = self._newton = Newton(self.F, self.J, u, matrix)
         # Each step iterates on the Jacobian's action, which has less round-off than A.
@@ -81,11 +110,13 @@ class NonlinearProblem:
             shell(self._A, newton.action) if self._correct or P is not None else self._A
         )
         options.defaults |= {"ksp_rtol": 1e-5, "ksp_max_it": 200}
-        if self._is_newton:
+        if self._is_newton or kind == "vinewtonrsls":
             options.defaults |= {"snes_linesearch_type": "basic", "snes_divergence_tolerance": -1}
         snes.setOptionsPrefix(options.prefix)
         snes.getKSP().setOperators(self._jacobian, self._A)
-        self._linear = LinearSolver(snes.getKSP(), options, constraints, matrix.multigrid)
+        self._linear = LinearSolver(
+            snes.getKSP(), options, constraints, matrix.multigrid, self.fields
+        )
         newton.linear = weakref.proxy(self._linear)  # whose KSP holds `newton`
         newton.pacing = Pacing(newton.linear)
         if self._correct:
@@ -97,7 +128,7 @@ class NonlinearProblem:
 
     @property
     def A(self) -> PETSc.Mat:
-        """The Jacobian, or `P`, of the last Newton step, in the free DOFs. Collective on first use.
+        """The Jacobian, or `P`, at the latest solution or else the guess, in the free DOFs. Collective on first use.
 
         Solves assemble only what they factorise, until this is read. From then on they keep it.
         """
@@ -108,7 +139,13 @@ class NonlinearProblem:
 
     def _refresh_matrix(self) -> None:
         if not self._newton.is_assembled:
-            self._newton.assemble(self.x.array_r.copy())
+            is_solved = self._newton.has_started
+            y = (
+                self.x.array_r.copy()
+                if is_solved
+                else self._newton.start(self._point_loads.vector())
+            )
+            self._newton.assemble(y)
 
     def _connect(self) -> None:
         """Give SNES new vectors, and the equations."""
@@ -122,25 +159,72 @@ class NonlinearProblem:
         self._newton.pacing.forget()
         self._connect()
 
-    def solve(self) -> fem.Function:
+    def solve(self) -> Any:
         """Solve and return `u`. If that fails, raise and leave `u` as it was."""
         newton, snes, constraints = self._newton, self.solver, self._newton.constraints
         with kept_on_failure(self.u), guarded(constraints.comm, snes, snes.getKSP()):
             constraints.layout.macro.check_unmoved()
+            for form in self.F, self.J, newton.matrix.form:
+                form.lowering.refresh()
             self.F.check_data(guess=self.u)
             guess = newton.start(self._point_loads.vector())
-
-            self._search(guess)
-            if newton.answer is None:
-                asked = max(snes.getTolerances()[0], snes.getTolerances()[2])
-                self._linear.judge_uncorrected(newton.error_of(self.x.array_r.copy()), asked)
-            else:
-                self._linear.judge(newton.answer.error)
-                self.x.array[:] = newton.answer.y
-            constraints.layout.write(constraints.expand(self.x.array_r) + newton.offset, self.u)
+            y = self._bounded(guess) if self._is_bounded else self._free(guess)
+            self.x.array[:] = y
+            if self.bcs:  # now, since the forms' data may change
+                self._forces = newton.forces(y)
+            constraints.layout.write(constraints.expand(y) + newton.offset, self.u)
             if self._A_is_watched:
                 self._refresh_matrix()
         return self.u
+
+    def reaction(self, bc: Any, motion: Any = 1) -> float:
+        """What one support exerts on the latest solution. Collective.
+
+        That is F(u; v) less the point loads, for a smooth v that moves as `motion` on this support and stays
+        still on the others. Where supports share a vertex, the one that wins there carries it.
+
+        Args:
+            bc: One of `bcs`.
+            motion: Data as for that condition. 1 gives the force and `x[0]` a moment. For a
+                vector space it is a vector.
+        """
+        return reaction(self._newton.constraints, self._forces, bc, motion)
+
+    def _free(self, guess: NDArray) -> NDArray:
+        """The solution in the free DOFs, after the test of an answer."""
+        self._search(guess)
+        if answer := self._newton.answer:
+            self._linear.judge(answer.error)
+            return answer.y
+        y, (rtol, _, stol, _) = self.x.array_r.copy(), self.solver.getTolerances()
+        self._linear.judge_uncorrected(self._newton.error_of(y), max(rtol, stol))
+        return y
+
+    def _bounded(self, guess: NDArray) -> NDArray:
+        """`_free`, with bounds."""
+        newton, snes = self._newton, self.solver
+        if self._bounds:
+            lower, upper = self._bounds.in_free_dofs(newton.offset)
+            vectors = self._A.createVecs()
+            for vector, values in zip(vectors, (lower, upper), strict=True):
+                vector.array[:] = np.clip(values, PETSc.NINFINITY, PETSc.INFINITY)
+            snes.setVariableBounds(*vectors)
+        newton.pacing.is_on, failure = False, None
+        for line_search in None, "bt":
+            failure = self._run(guess, line_search) or failure
+            lower, upper = np.full((2, len(guess)), [[-np.inf], [np.inf]])
+            with suppress(PETSc.Error):  # there may be none
+                lower, upper = (vector.array_r.copy() for vector in snes.getVariableBounds())
+            # PETSc's tests can also fail at round-off, so try what it has in any case.
+            if (y := within_bounds(newton, self.x.array_r.copy(), lower, upper)) is not None:
+                snes.setConvergedReason(
+                    max(snes.getConvergedReason(), snes.ConvergedReason.CONVERGED_FNORM_ABS)
+                )
+                return y
+        raise RuntimeError(
+            failure
+            or "The set of values that meet their bounds did not settle. Try a better initial guess or a smaller step."
+        )
 
     def _search(self, guess: NDArray) -> None:
         """Try the cheapest way first. Backtracking crawls if the equations' units differ."""
@@ -168,6 +252,7 @@ class NonlinearProblem:
                 if not (is_stuck and pacing.is_stale and steps < snes.max_it):
                     break
                 pacing.demand()  # and go on from where it stopped
+                pacing.is_stale = False
             snes.setIterationNumber(steps)
         except PETSc.Error:
             if not self._options.get("snes_error_if_not_converged"):
@@ -209,25 +294,38 @@ class NonlinearProblem:
         )
 
 
+def _derivative(F: Form, u: Functions) -> ufl.Form:
+    if not isinstance(u, Sequence):
+        return ufl.derivative(F.ufl_form, u)
+    trials = (ufl.Argument(f.function_space, 1, part) for part, f in enumerate(u))
+    return sum(map(partial(ufl.derivative, F.ufl_form), u, trials))
+
+
 def _check_dependence(
-    F: Form, loads: PointLoads, constraints: Constraints, u: fem.Function
+    F: Form, data: list[fem.Function], constraints: Constraints, u: Functions
 ) -> None:
     """u's array changes only at the end of a solve, so nothing else may read it. Collective."""
 
     def holds_u(functions: list[fem.Function]) -> bool:
-        shared = any(np.may_share_memory(f.x.array, u.x.array) for f in functions)
+        shared = any(
+            np.may_share_memory(f.x.array, own.x.array) for f in functions for own in each(u)
+        )
         return anywhere(F.macro.comm, shared)
 
-    if holds_u([f for f in F.lowering.functions if f is not u] + loads.functions):
+    def is_own(function: Any) -> bool:
+        return any(function is own for own in each(u))
+
+    if holds_u([f for f in F.lowering.functions if not is_own(f)] + data):
         raise ValueError(
-            "F holds u.sub(i) or u.split(), or a point load depends on u; Newton's method would "
-            "not follow these. Use ufl.split(u), and write a load that depends on u with ufl.dP."
+            "F holds u.sub(i) or u.split(), or a point load or bound depends on u; Newton's "
+            "method would not follow these. Use ufl.split(u), and write a load that depends on u with ufl.dP."
         )
-    if not any(f is u for f in F.lowering.functions):
+    if not any(map(is_own, F.lowering.functions)):
         raise ValueError("F does not depend on u. Pass the very function that F was written with.")
     for bc in constraints.bcs:
         if isinstance(bc, Condition):
-            functions, is_u = bc.lowering.functions, bc.value is u
+            functions, block = bc.lowering.functions, constraints.layout.block_of(bc.function_space)
+            is_u = bc.value is each(u)[block or 0]
         else:
             functions = [bc.g] if hasattr(bc.g, "x") else []
             is_u = holds_u(functions) and bc.g.function_space.contains(unwrap(bc.function_space))

@@ -60,7 +60,9 @@ class Pacing:
     def _adapts(self) -> bool:
         ksp = self._linear.ksp
         is_strong = self._linear.is_direct or self._linear.multigrid is not None
-        return self.is_on and is_strong and ksp.getType() in ("gmres", "fgmres", "cg")
+        is_users = ksp.getErrorIfNotConverged() or self._options.get("snes_lag_jacobian")
+        is_krylov = ksp.getType() in ("gmres", "fgmres", "cg")
+        return self.is_on and is_strong and is_krylov and not is_users
 
     def next_step(self) -> bool:
         """Set the KSP's tolerances for a step, and say whether to assemble a matrix for it."""

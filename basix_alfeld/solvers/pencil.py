@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 import numpy as np
 import ufl
-from dolfinx import fem
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
@@ -20,6 +19,7 @@ from ..assembly.interpolate import interpolate
 from ..mesh.failures import warn_once
 from ..mesh.parallel import anywhere
 from ..reference.mapping import generic_axes
+from ..space.layout import each
 from .correction import Answer, corrected_solution, linear_residual
 from .ksp import SINGULAR, LinearSolver, SingularError, direct_options
 from .petsc import Options, multiply
@@ -53,12 +53,16 @@ def _negative_pivots(linear: LinearSolver) -> int | None:
 class Shifted:
     """a - shift m and its solver. Calls are collective."""
 
-    def __init__(self, a: ReducedMatrix, m: ReducedMatrix, shift: float, options: Options):
+    def __init__(
+        self, a: ReducedMatrix, m: ReducedMatrix, shift: float, options: Options, is_symmetric: bool
+    ):
         self.shift, self._matrix = shift, a.matrix.copy()
         self._matrix.axpy(-shift, m.matrix)
         ksp = PETSc.KSP().create(self._matrix.comm)
         ksp.setOperators(self._matrix)
         self.linear = LinearSolver(ksp, options, a.constraints)
+        if not is_symmetric:
+            self.linear.matrix_changed()
 
         def action(y: NDArray) -> NDArray:
             return a.action(y) - (shift * multiply(m.matrix, y) if shift else 0)
@@ -92,7 +96,7 @@ class Pencil:
 
     def __init__(self, a: ReducedMatrix, m: ReducedMatrix, options: Options):
         self.a, self.m, self.constraints = a, m, a.constraints
-        self._options, self._fixed_pivots = options, 0
+        self._options, self._fixed_pivots, self.is_symmetric = options, 0, True
         self._latest: Shifted | None = None
         is_default = not any(map(options.get, ("pc_type", "pc_factor_mat_solver_type")))
         if is_default and PETSc.Sys.hasExternalPackage("mumps"):
@@ -107,7 +111,7 @@ class Pencil:
         options, latest = self._counting if counting else self._options, self._latest
         if latest is None or (latest.shift, latest.linear.options) != (shift, options):
             self.destroy()
-            latest = self._latest = Shifted(self.a, self.m, shift, options)
+            latest = self._latest = Shifted(self.a, self.m, shift, options, self.is_symmetric)
         return latest
 
     def destroy(self) -> None:
@@ -226,15 +230,16 @@ class Pencil:
     def scale(self) -> float:
         """About the lowest eigenvalue that is not zero: that of half a wave across the domain."""
         layout = self.constraints.layout
-        macro, wave = layout.macro, fem.Function(layout.space)
+        macro, waves = layout.macro, layout.create_functions()
         direction = generic_axes(macro.tdim)[0] / macro.width
         if len(macro.periods):  # a whole wave, since half would jump
             direction = 2 * np.linalg.pinv(macro.periods)[:, 0]
-        x = ufl.SpatialCoordinate(layout.space.mesh)
+        x = ufl.SpatialCoordinate(layout.spaces[0].mesh)
         phase = ufl.dot(x, ufl.as_vector((np.pi * direction).tolist()))
-        ones = ufl.as_tensor(np.ones(wave.ufl_shape).tolist()) if wave.ufl_shape else 1
-        interpolate(wave, ufl.cos(phase) * ones)
-        dofs, quotients = layout.read(wave), []
+        for wave in each(waves):
+            ones = ufl.as_tensor(np.ones(wave.ufl_shape).tolist()) if wave.ufl_shape else 1
+            interpolate(wave, ufl.cos(phase) * ones)
+        dofs, quotients = layout.read(waves), []
         for part, stiffest in zip(layout.parts, self._stiffest, strict=True):
             own = np.zeros_like(dofs)
             own[part] = dofs[part]

@@ -38,6 +38,7 @@ class System(NamedTuple):
     matrix: PETSc.Mat
     inverse: Operator  # roughly
     action: Operator  # the product with the matrix, without its round-off
+    is_current: bool = True  # whether the matrix is the action's, and not an earlier one
 
     def softest_mode(self) -> NDArray:
         """Mostly that mode. No field of it is zero."""
@@ -91,7 +92,10 @@ class Gauge:
         if not (changes <= CONVERGED * scales).all():
             scales = self.scales(y)
         rough = constraints.resized(random_vector(constraints), scales)
-        terms = self.norms(multiply(self.system.matrix, rough))
+        system = self.system
+        terms = self.norms(
+            multiply(system.matrix, rough) if system.is_current else system.action(rough)
+        )
         return max(_largest_ratio(changes, scales), _largest_ratio(self.norms(residual), terms))
 
 

@@ -7,14 +7,13 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-from dolfinx import fem
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from ..assembly.forms import Form, Unknown
-from ..conditions.constraints import Constraints
+from ..assembly.forms import Form, Unknown, checked_form
+from ..conditions.constraints import Constraints, as_list
 from ..mesh.parallel import anywhere
-from ..space.layout import Layout, check_scalar_type
+from ..space.layout import Functions, Layout, check_scalar_type, each
 from .multigrid import Multigrid
 from .petsc import multiply, random_vector
 
@@ -22,27 +21,59 @@ from .petsc import multiply, random_vector
 _ASYMMETRY = 1e-11
 
 
-def constrain(a: Form, others: Sequence[Form], u: fem.Function | None, bcs: Any) -> Constraints:
+def constrain(a: Form, others: Sequence[Form], u: Functions | None, bcs: Any) -> Constraints:
     """The constraints of a problem whose forms and function must share one space. Collective."""
     layout: Layout = a.layouts[1]
-    spaces = [V for form in (a, *others) for V in form.function_spaces]
+    spaces = [each(V) for form in (a, *others) for V in form.function_spaces]
     if u is not None:
-        check_scalar_type(u)
-        spaces.append(u.function_space)
-    if not all(layout.matches(V) and V.component() == layout.space.component() for V in spaces):
-        raise ValueError("The test functions, the trial function and u must all be in one space.")
+        for function in each(u):
+            check_scalar_type(function)
+        spaces.append([function.function_space for function in each(u)])
+    if not all(map(layout.matches, spaces)):
+        raise ValueError(
+            "The test functions, the trial function and u must all be in one space. With blocks, u "
+            "is a sequence that has a function for each."
+        )
     PETSc.garbage_cleanup(layout.comm)  # in parallel, PETSc frees earlier problems only when asked
-    given = bcs if isinstance(bcs, list | tuple) else [] if bcs is None else [bcs]
-    return Constraints(layout, given, order=a.order)
+    return Constraints(layout, as_list(bcs), order=a.order)
+
+
+def square_form(a: Any, name: str, options: Any, u: Functions | None = None) -> Form:
+    """A bilinear form, with every block that its test function, its trial function or u has."""
+    if isinstance(u, list | tuple):
+        return checked_form(a, 2, name, options, [function.function_space for function in u])
+    compiled = checked_form(a, 2, name, options)
+    return checked_form(
+        compiled, 2, name, options, max(compiled.function_spaces, key=lambda V: len(each(V)))
+    )
+
+
+def field_splits(constraints: Constraints, u: Functions) -> list[tuple[str, PETSc.IS]]:
+    """The free DOFs of each block, or else of each sub-space, named as DOLFINx names them."""
+    layout, first = constraints.layout, constraints.numbering.starts[constraints.comm.rank]
+    depth = len(layout.spaces[0].component())
+    groups = [f.block if layout.is_blocked else (*f.path, 0)[depth] for f in layout.fields]
+    of_dof, splits = constraints.by_dof(np.array(groups)), []
+    for i in sorted(set(groups)):
+        name = each(u)[i].name if layout.is_blocked else "f"
+        indices = (first + np.flatnonzero(of_dof == i)).astype(PETSc.IntType)
+        splits.append(
+            (
+                f"{i}" if name == "f" else f"{name}_{i}",
+                PETSc.IS().createGeneral(indices, layout.comm),
+            )
+        )
+    return splits
 
 
 @contextmanager
-def kept_on_failure(u: fem.Function) -> Iterator[None]:
-    saved = u.x.array.copy()
+def kept_on_failure(u: Functions) -> Iterator[None]:
+    saved = [function.x.array.copy() for function in each(u)]
     try:
         yield
     except BaseException:
-        u.x.array[:] = saved
+        for function, array in zip(each(u), saved, strict=True):
+            function.x.array[:] = array
         raise
 
 

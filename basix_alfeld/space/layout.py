@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
+import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
-from petsc4py import PETSc
 
+from ..mesh.internals import unwrap
 from ..mesh.macro import MacroMesh, macro_mesh
 from ..mesh.parallel import local_size, offsets
 from ..reference.ufl_element import AlfeldElement
 from .basis import Basis, SmoothBasis, StockBasis
 from .points import Site, batches
+
+# One, or one for each block.
+Spaces = fem.FunctionSpace | list[fem.FunctionSpace]
+Functions = fem.Function | Sequence[fem.Function]
 
 _ROUND_OFF = 1e-14  # of a function's values, relative to the largest in their cell
 
@@ -35,11 +40,14 @@ class Field:
         stored: The basis in which a `fem.Function`'s array holds the field.
         first_component: Where the field starts in the space's flat reference value.
         path: The arguments of `sub` that lead to the field.
+        block: Which of several spaces it belongs to.
+        whole_element: That space's element.
     """
 
     def __init__(self, macro: MacroMesh, stored: StockBasis, first_component: int):
         self.macro, self.stored, self.first_component = macro, stored, first_component
         self.element, self.path = stored.element, tuple(stored.space.component())
+        self.block, self.whole_element = 0, self.element
         self.is_smooth = isinstance(self.element, AlfeldElement)
 
     @cached_property
@@ -84,23 +92,39 @@ class Field:
         """The owned DOFs of a function. One that is not smooth is fitted by cells. Collective."""
         if not self.is_smooth:
             return array[self.positions[: self.basis.index_map.size_local]]
+        return self.fit(lambda site: self.stored.coefficients(site, array))
+
+    def fit(self, values: Callable[[Site], NDArray]) -> NDArray:
+        """The owned DOFs that fit values (subcell, node, cell) at the storing nodes. Collective."""
         basis = self.smooth
 
-        def fit(site: Site) -> NDArray:
-            values = self.stored.coefficients(site, array).reshape(-1, len(site.cells))
-            return basis.from_reference.apply(site.cells, basis.nodal_fit @ values)
+        def own(site: Site) -> NDArray:
+            fitted = basis.nodal_fit @ values(site).reshape(-1, len(site.cells))
+            return basis.from_reference.apply(site.cells, fitted)
 
         sites = self._nodal_sites(self.macro.num_owned)
-        return basis.average((site, slice(None), fit(site)) for site in sites)
+        return basis.average((site, slice(None), own(site)) for site in sites)
 
     def _nodal_sites(self, count: int) -> Iterator[Site]:
         site = Site(self.smooth.nodal_rule, np.arange(count, dtype=np.int32))
         return map(site.select, batches(count, self.smooth.dim))
 
 
-def fields_of(space: fem.FunctionSpace) -> list[Field]:
-    """The fields of a space on a split mesh."""
-    return list(_fields(macro_mesh(space.mesh), space, space.ufl_element(), 0))
+def each(blocks: Any) -> list[Any]:
+    """`Spaces` or `Functions`, as a list."""
+    return list(blocks) if isinstance(blocks, list | tuple) else [blocks]
+
+
+def fields_of(spaces: Spaces) -> list[Field]:
+    """The fields of a space on a split mesh, or of several."""
+    fields = []
+    for block, space in enumerate(each(spaces)):
+        for field in _fields(macro_mesh(space.mesh), space, space.ufl_element(), 0):
+            field.block, field.whole_element = block, space.ufl_element()
+            fields.append(field)
+    if any(field.macro is not fields[0].macro for field in fields):
+        raise ValueError("The blocks' spaces are on different meshes. Make them on one split mesh.")
+    return fields
 
 
 def _fields(macro: MacroMesh, part: fem.FunctionSpace, element: Any, first: int) -> Iterator[Field]:
@@ -123,8 +147,9 @@ class Layout:
     Calls are collective.
     """
 
-    def __init__(self, space: fem.FunctionSpace, fields: list[Field] | None = None):
-        self.space, self.fields = space, fields or fields_of(space)
+    def __init__(self, spaces: Spaces, fields: list[Field] | None = None):
+        self.spaces, self.is_blocked = each(spaces), isinstance(spaces, list)
+        self.fields = fields or fields_of(spaces)
         self.macro = self.fields[0].macro
         self.comm = self.macro.comm
         self.bases = [field.basis for field in self.fields]
@@ -134,9 +159,25 @@ class Layout:
         self.starts = offsets(self.comm, self.size_local)
         self.size_global = int(self.starts[-1])
 
-    def matches(self, other: fem.FunctionSpace) -> bool:
-        """Whether another space has the same DOFs."""
-        return other.mesh is self.space.mesh and other.ufl_element() == self.space.ufl_element()
+    def matches(self, others: Sequence[fem.FunctionSpace]) -> bool:
+        """Whether other spaces have the same DOFs. Not collective."""
+        return len(others) == len(self.spaces) and all(map(_are_alike, self.spaces, others))
+
+    def block_of(self, V: Any) -> int | None:
+        """The block that a space, or its C++ object, is a part of. Not collective."""
+        blocks = [i for i, W in enumerate(self.spaces) if unwrap(W).contains(unwrap(V))]
+        if not blocks and isinstance(V, fem.FunctionSpace) and not V.component():
+            blocks = [i for i, W in enumerate(self.spaces) if _are_alike(W, V)]
+        if len(blocks) > 1:
+            raise ValueError(
+                f"A condition could be for block {blocks[0]} or block {blocks[1]}. Give each block a "
+                "space of its own, as with V.clone(), and make the condition on that."
+            )
+        return blocks[0] if blocks else None
+
+    def create_functions(self, name: str = "f") -> Functions:
+        functions = [fem.Function(V, name=name) for V in self.spaces]
+        return functions if self.is_blocked else functions[0]
 
     @cached_property
     def scales(self) -> NDArray:
@@ -161,17 +202,24 @@ class Layout:
         """The transpose of `localise`."""
         return np.concatenate([b.summed(x) for b, x in zip(self.bases, local, strict=True)])
 
-    def write(self, owned: NDArray, u: fem.Function) -> None:
+    def write(self, owned: NDArray, u: Functions) -> None:
         for field, (_, x) in zip(self.fields, self.localise(owned), strict=True):
-            field.write(x, u.x.array)
-        u.x.scatter_forward()
+            field.write(x, each(u)[field.block].x.array)
+        for function in each(u):
+            function.x.scatter_forward()
 
-    def read(self, u: fem.Function) -> NDArray:
-        u.x.scatter_forward()
-        return np.concatenate([field.read(u.x.array) for field in self.fields])
+    def read(self, u: Functions) -> NDArray:
+        for function in each(u):
+            function.x.scatter_forward()
+        return np.concatenate([f.read(each(u)[f.block].x.array) for f in self.fields])
 
-    def create_vector(self) -> PETSc.Vec:
-        return PETSc.Vec().createMPI((self.size_local, self.size_global), comm=self.comm)
+
+def _are_alike(V: fem.FunctionSpace, W: fem.FunctionSpace) -> bool:
+    return (V.ufl_domain(), V.ufl_element(), V.component()) == (
+        W.ufl_domain(),
+        W.ufl_element(),
+        W.component(),
+    )
 
 
 def check_scalar_type(value: fem.Function | fem.Constant) -> None:
@@ -182,29 +230,8 @@ def check_scalar_type(value: fem.Function | fem.Constant) -> None:
         )
 
 
-def num_dofs(V: fem.FunctionSpace) -> int:
+def num_dofs(V: fem.FunctionSpace | ufl.MixedFunctionSpace) -> int:
     """The global dimension of a smooth, vector or mixed space. Collective."""
-    return Layout(V).size_global
-
-
-def assign(source: PETSc.Vec | fem.Function, target: fem.Function | PETSc.Vec) -> None:
-    """Copy a vector in the DOFs of `assemble_matrix` to a function, or the other way. Collective.
-
-    A function that is not smooth, as `Function.interpolate` leaves it, gives a nearby smooth one.
-    """
-    x, u = (target, source) if isinstance(source, fem.Function) else (source, target)
-    if not (isinstance(x, PETSc.Vec) and isinstance(u, fem.Function)):
-        raise TypeError("assign takes one PETSc.Vec and one dolfinx.fem.Function, in either order.")
-    check_scalar_type(u)
-    layout = Layout(u.function_space)
-    layout.macro.check_unmoved()
-    if not np.array_equal(x.getOwnershipRanges(), layout.starts):
-        raise ValueError(
-            f"The vector has {x.getSize()} entries and the space {layout.size_global} DOFs, or "
-            "they are distributed differently. Make the vector with assemble_vector or "
-            "A.createVecRight."
-        )
-    if u is source:
-        x.array[:] = layout.read(u)
-    else:
-        layout.write(x.array_r, u)
+    return Layout(
+        list(V.ufl_sub_spaces()) if isinstance(V, ufl.MixedFunctionSpace) else V
+    ).size_global

@@ -16,10 +16,11 @@ from ufl.algorithms.apply_geometry_lowering import apply_geometry_lowering
 
 from ..mesh.failures import together
 from ..mesh.macro import MacroMesh, macro_mesh
-from ..space.layout import Field, check_scalar_type, fields_of
+from ..space.layout import Field, Spaces, check_scalar_type, each, fields_of
 from . import machine
 from .geometry import COORDINATE, QUANTITIES
 from .graph import ONE, OPERATIONS, ZERO, Geometry, Graph, Jet
+from .parents import ParentFunction, parent_level
 from .series import expand_derivatives
 
 _OPERATION_NAMES = {
@@ -31,7 +32,7 @@ _OPERATION_NAMES = {
 
 
 class Source(NamedTuple):
-    """A function or an argument."""
+    """A function, or None for an argument."""
 
     terminal: Any
     fields: list[Field]
@@ -46,8 +47,11 @@ class Lowering:
         has_arcs: Whether facets may be curved. Set it before the first call.
     """
 
-    def __init__(self, macro: MacroMesh, arguments: Sequence[Any] = ()):
-        self.macro, self.graph, self.num_arguments = macro, Graph(), len(arguments)
+    def __init__(
+        self, macro: MacroMesh, spaces: Sequence[Spaces] = (), numbers: Sequence[int] = ()
+    ):
+        """The arguments have these spaces, and UFL's numbers for them if those are not 0, 1."""
+        self.macro, self.graph, self.num_arguments = macro, Graph(), len(spaces)
         with together(macro.comm):
             machine.LIBRARY.load()
         self.has_arcs = macro.arcs is not None
@@ -57,8 +61,24 @@ class Lowering:
         self._lowered: dict[int, tuple[Any, NDArray]] = {}
         self._terminals: dict[Any, NDArray] = {}
         self._reference_values: dict[Any, NDArray] = {}
-        for argument in arguments:
-            self._terminals[argument] = self._add_source(argument)
+        self._parent_functions: list[ParentFunction] = []
+        self._arguments: dict[tuple[int, int | None], NDArray] = {}
+        for number, space in zip(numbers or range(len(spaces)), spaces, strict=False):
+            for part, nodes in enumerate(self._add_source(None, space)):
+                self._arguments[number, part if isinstance(space, list) else None] = nodes
+
+    def refresh(self) -> None:
+        """Call this before evaluating, in case a function of the unsplit mesh has changed."""
+        for function in self._parent_functions:
+            function.refresh()
+
+    def is_continuous_copy(self, jet: Jet) -> bool:
+        """Whether a jet's function stands for a continuous one of the unsplit mesh."""
+        terminal = self.sources[jet.source].terminal
+        return any(
+            f.copy is terminal and f.original.ufl_element() in ufl.H1
+            for f in self._parent_functions
+        )
 
     def lower(self, expression: Any) -> NDArray:
         """The nodes of an expression. Its axes are the expression's shape and its free indices."""
@@ -170,13 +190,24 @@ class Lowering:
                 )
             case fem.Function():
                 check_scalar_type(e)
-                return self._add_source(e)
+                if level := parent_level(self.macro, e.function_space.ufl_domain()):
+                    self._parent_functions.append(ParentFunction(self.macro, level, e))
+                    e = self._parent_functions[-1].copy
+                return self._add_source(e, e.function_space)[0]
+            case uc.Argument() if (e.number(), e.part()) in self._arguments:
+                return self._arguments[e.number(), e.part()]
             case uc.Argument():
                 raise ValueError(
                     "Test and trial functions have no values. Use a fem.Function here."
                 )
             case uc.GeometricQuantity():
-                self.check_mesh(ufl.domain.extract_unique_domain(e))
+                domain = ufl.domain.extract_unique_domain(e)
+                if not (
+                    name == COORDINATE
+                    and parent_level(self.macro, domain)
+                    and e.ufl_shape == (self.macro.tdim,)
+                ):
+                    self.check_mesh(domain)
                 if isinstance(e, uc.FacetNormal) and self.has_arcs:
                     return np.array(graph.curve_normal())
                 if name in (leaves := [COORDINATE, *QUANTITIES]):
@@ -186,27 +217,30 @@ class Lowering:
                     return self.lower(lowered)
         raise _unsupported(e)
 
-    def _add_source(self, terminal: Any) -> NDArray:
-        space = terminal.ufl_function_space()
-        self.check_mesh(space.ufl_domain())
-        source, fields = len(self.sources), fields_of(space)
+    def _add_source(self, terminal: Any, spaces: Spaces) -> list[NDArray]:
+        """The nodes of each block's value."""
+        for space in each(spaces):
+            self.check_mesh(space.ufl_domain())
+        source, fields, values = len(self.sources), fields_of(spaces), []
         self.sources.append(Source(terminal, fields))
-        element = space.ufl_element()
-        jets = np.full(element.reference_value_size, ZERO)
-        for i, field in enumerate(fields):
-            for c in range(field.stored.value_size):
-                jet = Jet(source, i, c, (0,) * self.macro.tdim, field.stored.degree)
-                jets[field.first_component + c] = self.graph.leaf("jet", jet)
-        # UFL knows the Piola maps. It gets a coefficient, since the guard refuses arguments.
-        stand_in = ufl.Coefficient(space)
-        self._reference_values[stand_in] = jets.reshape(element.reference_value_shape)
-        return self.lower(element.pullback.apply(uc.ReferenceValue(stand_in)))
+        for block, space in enumerate(each(spaces)):
+            element = space.ufl_element()
+            jets = np.full(element.reference_value_size, ZERO)
+            for i, field in enumerate(fields):
+                for c in range(field.stored.value_size if field.block == block else 0):
+                    jet = Jet(source, i, c, (0,) * self.macro.tdim, field.stored.degree)
+                    jets[field.first_component + c] = self.graph.leaf("jet", jet)
+            # UFL knows the Piola maps. It gets a coefficient, since the guard refuses arguments.
+            stand_in = ufl.Coefficient(space)
+            self._reference_values[stand_in] = jets.reshape(element.reference_value_shape)
+            values.append(self.lower(element.pullback.apply(uc.ReferenceValue(stand_in))))
+        return values
 
     def check_mesh(self, domain: Any) -> None:
         if macro_mesh(domain) is not self.macro:
             raise ValueError(
                 "The expression has parts on different meshes. Make every space and coordinate on "
-                "one split mesh; basix_alfeld.interpolate carries a function to a refined mesh."
+                "one split mesh; basix_alfeld.interpolate carries a function to another mesh."
             )
 
 

@@ -1,0 +1,71 @@
+"""Forms on several spaces at once, whole or in lists of blocks."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import ufl
+
+from ..space.layout import Spaces
+
+
+def joined(blocks: Sequence[Any]) -> tuple[ufl.Form, list[ufl.Argument]]:
+    """The sum of a list of blocks, or of a list of rows of them, and all their arguments.
+
+    Each argument gets its block's place as its part, as on a `ufl.MixedFunctionSpace`.
+    """
+    total, arguments = ufl.Form([]), []
+    for place, block in _placed(blocks, ()):
+        if not isinstance(block, ufl.Form | ufl.ZeroBaseForm):
+            raise TypeError(
+                f"Block {list(place)} is a {type(block).__name__}, not a UFL form or None."
+            )
+        own = block.arguments()
+        if own and sorted(v.number() for v in own) != list(range(len(place))):
+            raise ValueError(
+                f"Block {list(place)} has {len(own)} test and trial function(s). Give a list of "
+                "linear forms or a list of rows of bilinear ones, as ufl.extract_blocks does."
+            )
+        placed = {
+            v: ufl.Argument(v.ufl_function_space(), v.number(), place[v.number()]) for v in own
+        }
+        arguments += placed.values()
+        if isinstance(block, ufl.Form):
+            moved = {old: new for old, new in placed.items() if old.part() != new.part()}
+            total += ufl.replace(block, moved) if moved else block
+    return total, arguments
+
+
+def _placed(blocks: Any, place: tuple[int, ...]) -> Iterator[tuple[tuple[int, ...], Any]]:
+    if isinstance(blocks, list | tuple):
+        for i, block in enumerate(blocks):
+            yield from _placed(block, (*place, i))
+    elif blocks is not None:
+        yield place, blocks
+
+
+def argument_spaces(arguments: Sequence[Any], known: Spaces | None) -> list[Spaces]:
+    """The space of the test and of the trial function. That of one with parts is a list.
+
+    `known` has the spaces of the blocks, if a problem has them from elsewhere.
+    """
+    found: list[Spaces] = []
+    for number in sorted({v.number() for v in arguments}):
+        own = [(v.part(), v.ufl_function_space()) for v in arguments if v.number() == number]
+        by_part = dict(own)
+        if any(V != by_part[part] for part, V in own) or (None in by_part and len(by_part) > 1):
+            raise ValueError(
+                "The form's test or trial functions are in different spaces. Check the order of the blocks."
+            )
+        if None in by_part:
+            found.append(by_part[None])
+            continue
+        by_part = (dict(enumerate(known)) if isinstance(known, list) else {}) | by_part
+        if missing := set(range(max(by_part))) - set(by_part):
+            raise ValueError(
+                f"The form has no term for block {min(missing)}, so its space is unknown. Give it "
+                "as a list of blocks, with ufl.ZeroBaseForm((v,)) in that place."
+            )
+        found.append([by_part[part] for part in sorted(by_part)])
+    return found

@@ -1,0 +1,144 @@
+"""The public assemblers, and vectors to and from functions: in all DOFs, or in the free ones."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from petsc4py import PETSc
+
+from ..assembly.forms import Form, checked_form
+from ..conditions.constraints import Constraints, as_list, shared_constraints
+from ..space.layout import Functions, Layout, check_scalar_type, each
+
+
+def _ready(a: Any, rank: int, caller: str) -> Form:
+    compiled = checked_form(a, rank, f"The form of {caller}")
+    compiled.check_data()
+    PETSc.garbage_cleanup(compiled.macro.comm)  # in parallel, PETSc frees objects only when asked
+    return compiled
+
+
+def assemble_scalar(M: ufl.Form | Form) -> float:
+    """The value of a functional, summed over the ranks. Collective."""
+    return _ready(M, 0, "assemble_scalar").scalar()
+
+
+def assemble_vector(
+    L: ufl.Form | Form | PETSc.Vec,
+    refill: ufl.Form | Form | None = None,
+    *,
+    bcs: Sequence[Any] | None = None,
+) -> PETSc.Vec:
+    """A linear form's assembled vector in the smooth DOFs. Collective.
+
+    `assemble_vector(b, L)` replaces the values of `b`. With `bcs` the vector is in the DOFs that
+    they leave free. It holds no lifting, so assemble the residual of a function that has the data.
+    """
+    compiled = _ready(L if refill is None else refill, 1, "assemble_vector")
+    (layout,), values = compiled.layouts, compiled.vector()
+    if bcs is not None:
+        values = shared_constraints(layout, bcs).restrict(values)
+    b: PETSc.Vec = (
+        PETSc.Vec().createMPI((len(values), None), comm=layout.comm) if refill is None else L
+    )
+    _check_sizes([b.getOwnershipRanges()], [_starts(layout, len(values))])
+    b.array[:] = values
+    return b
+
+
+def assemble_matrix(
+    a: ufl.Form | Form | PETSc.Mat,
+    refill: ufl.Form | Form | None = None,
+    *,
+    bcs: Sequence[Any] | None = None,
+) -> PETSc.Mat:
+    """A bilinear form's assembled matrix in the smooth DOFs. Collective.
+
+    `assemble_matrix(A, a)` replaces the values of `A`. That is fastest if `A` came from this form.
+    With `bcs` the rows and columns are the DOFs that they leave free.
+    """
+    compiled = _ready(a if refill is None else refill, 2, "assemble_matrix")
+    key = None if bcs is None else tuple(as_list(bcs))
+    if key is None:
+        scatter = compiled.unconstrained
+    else:
+        if compiled.constrained[0] != key:
+            sides = _sides(compiled.layouts, key)
+            compiled.constrained = key, compiled.scatter(*(side.numbering for side in sides))
+        scatter = compiled.constrained[1]
+    A: PETSc.Mat = None if refill is None else a
+    if A is not None:
+        ranges = A.getOwnershipRanges(), A.getOwnershipRangesColumn()
+        _check_sizes(ranges, [numbering.starts for numbering in scatter.numberings])
+    return scatter.assemble(compiled.contributions(), A)
+
+
+def _sides(layouts: Sequence[Layout], bcs: Sequence[Any]) -> list[Constraints]:
+    """The constraints of rows and columns. If their spaces differ, each takes its own conditions."""
+    spaces = [bc.function_space if hasattr(bc, "function_space") else None for bc in bcs]
+    held = [
+        [V is not None and layout.block_of(V) is not None for V in spaces] for layout in layouts
+    ]
+    for_neither = ~np.any(held, axis=0)  # which Constraints will explain
+    return [
+        shared_constraints(
+            layout, [bc for bc, is_own in zip(bcs, own | for_neither, strict=True) if is_own]
+        )
+        for layout, own in zip(layouts, np.array(held, dtype=bool), strict=True)
+    ]
+
+
+def assign(
+    source: PETSc.Vec | Functions,
+    target: Functions | PETSc.Vec,
+    *,
+    bcs: Sequence[Any] | None = None,
+) -> None:
+    """Copy a vector in the DOFs of `assemble_matrix` to a function, or the other way. Collective.
+
+    A function that is not smooth, as `Function.interpolate` leaves it, gives a nearby smooth one.
+
+    Args:
+        source, target: A `PETSc.Vec`, and a function or, for blocks, a sequence of them.
+        bcs: The vector is in the DOFs that these leave free. The function gets their present data.
+    """
+    x, u = (source, target) if isinstance(source, PETSc.Vec) else (target, source)
+    if not (isinstance(x, PETSc.Vec) and all(isinstance(f, fem.Function) for f in each(u))):
+        raise TypeError("assign takes one PETSc.Vec and one dolfinx.fem.Function, in either order.")
+    for function in each(u):
+        check_scalar_type(function)
+    layout = Layout([f.function_space for f in each(u)])
+    layout.macro.check_unmoved()
+    constraints = None if bcs is None else shared_constraints(layout, bcs)
+    starts = layout.starts if constraints is None else constraints.numbering.starts
+    if not np.array_equal(x.getOwnershipRanges(), starts):
+        raise ValueError(
+            f"The vector has {x.getSize()} entries and the space {starts[-1]} DOFs, or they are "
+            "distributed differently. Make the vector with assemble_vector or A.createVecRight, "
+            "and give all calls the same bcs."
+        )
+    if constraints is None and u is source:
+        x.array[:] = layout.read(u)
+    elif constraints is None:
+        layout.write(x.array_r, u)
+    elif u is source:
+        x.array[:] = constraints.project(layout.read(u) - constraints.offset())
+    else:
+        layout.write(constraints.expand(x.array_r) + constraints.offset(), u)
+
+
+def _starts(layout: Layout, count: int) -> Any:
+    return np.cumsum([0, *layout.comm.allgather(count)])
+
+
+def _check_sizes(given: Sequence[Any], needed: Sequence[Any]) -> None:
+    if not all(map(np.array_equal, given, needed)):
+        size, own = (tuple(int(starts[-1]) for starts in sides) for sides in (given, needed))
+        raise ValueError(
+            f"The form has size {own}, so it cannot refill a tensor of size {size}, or one that is "
+            "distributed differently. Give both calls the same bcs."
+        )

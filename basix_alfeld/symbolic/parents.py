@@ -1,0 +1,54 @@
+"""Functions of the mesh that was split, as functions of the split mesh."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import basix.ufl
+import numpy as np
+from dolfinx import fem
+
+from ..mesh.failures import together
+from ..mesh.macro import Ancestry, MacroMesh
+from ..mesh.parallel import anywhere
+from ..space.points import Rule
+
+
+def parent_level(macro: MacroMesh, domain: Any) -> Ancestry | None:
+    """The mesh of the ancestry whose parent has this UFL domain, if there is one."""
+    return next((a for a in macro.ancestors() if a.macro.parent.ufl_domain() is domain), None)
+
+
+class ParentFunction:
+    """Keeps a discontinuous copy, which is exact on straight cells. Calls are collective."""
+
+    def __init__(self, macro: MacroMesh, level: Ancestry, original: fem.Function):
+        element = original.ufl_element()
+        if element.is_quadrature or any(e.is_quadrature for e in element.sub_elements):
+            raise ValueError(
+                "A function in a quadrature space of the unsplit mesh has no values at the split "
+                "mesh's points. Project it into a DG space first, or make it on the split mesh."
+            )
+        degree, shape = element.embedded_superdegree, original.ufl_shape
+        own = basix.ufl.element("DG", macro.cell_type, degree, shape=shape or None)
+        self.macro, self._level, self.original = macro, level, original
+        self.copy = fem.Function(fem.functionspace(macro.user_mesh(), own), name=original.name)
+        self._copied = np.zeros(0)
+        self.refresh()
+
+    def refresh(self) -> None:
+        """Copy the original's present values."""
+        macro, V, array = self.macro, self.copy.function_space, self.original.x.array
+        if not anywhere(macro.comm, not np.array_equal(array, self._copied)):
+            return
+        rule = Rule(tuple(range(macro.tdim + 1)), V.element.interpolation_points)
+        x = np.einsum("sqv,vxc->csqx", rule.barycentric, macro.vertices[..., : macro.num_owned])
+        x = np.pad(x.reshape(-1, macro.tdim), ((0, 0), (0, 3 - macro.tdim)))
+        cells = np.repeat(self._level.cells, np.prod(rule.shape)).astype(np.int32)
+        with together(macro.comm):
+            dofs = V.dofmap.list[: macro.num_owned * (macro.tdim + 1)].ravel()
+            if len(dofs):
+                values = self.original.eval(x, cells).reshape(len(dofs), -1)
+                self.copy.x.array.reshape(-1, values.shape[1])[dofs] = values
+        self.copy.x.scatter_forward()
+        self._copied = array.copy()

@@ -1,0 +1,104 @@
+"""Bounds on the solution, against closed forms."""
+
+import basix.ufl
+import numpy as np
+import pytest
+import ufl
+from problems import at, ba, bending, clamped, cube, fem, mixed, norm, plate, space
+from scipy.optimize import fsolve
+from shapes import round_plate
+from ufl import dx
+
+pytestmark = pytest.mark.parallel
+
+
+def pressed(V, load, bounds, **options):
+    w, v = fem.Function(V), ufl.TestFunction(V)
+    return ba.NonlinearProblem(
+        (bending(w, v) - load * v) * dx, w, bcs=clamped(V), bounds=bounds, **options
+    )
+
+
+@pytest.mark.parametrize("unit", [1, 1e-12, 1e9])
+@pytest.mark.parametrize("kind", ["vinewtonrsls", "vinewtonssls"])
+def test_a_beam_that_lies_down(kind, unit):
+    """It lifts off at a = (72 gap / load)^(1/4) from each wall."""
+    V, a = space(msh := cube(1, 32), degree=4), 0.25
+    gap = fem.Constant(msh, unit * a**4 / 72)
+    problem = pressed(V, -unit, (-gap, None), petsc_options={"snes_type": kind})
+    s = 0.1 / a
+    assert at(problem.solve(), 0.1) / gap.value == pytest.approx(
+        -(6 * s**2 - 8 * s**3 + 3 * s**4), rel=3e-3
+    )
+    assert at(problem.u, 0.5) == pytest.approx(-gap.value, rel=1e-12, abs=0)
+    assert problem.reaction(problem.bcs[0]) == pytest.approx(2 * unit * 2 * a / 3, rel=3e-3, abs=0)
+    gap.value = unit
+    assert at(problem.solve(), 0.5) == pytest.approx(-unit / 384, rel=1e-10, abs=0)
+
+
+def test_a_clamped_disc_on_a_floor():
+    """Outside the radius b it is r^4 / 64 plus a sum of 1, r^2, log r and r^2 log r."""
+    gap = 0.002
+
+    def terms(r):
+        log = np.log(r)
+        return np.array([
+            [r**4 / 64, 1, r**2, log, r**2 * log],
+            [r**3 / 16, 0, 2 * r, 1 / r, r * (2 * log + 1)],
+            [3 * r**2 / 16, 0, 2, -1 / r**2, 2 * log + 3],
+        ])  # fmt: skip
+
+    def misfit(z):
+        return np.r_[terms(1)[:2], terms(z[0])] @ np.r_[1, z[1:]] - [0, 0, gap, 0, 0]
+
+    amounts = np.r_[1, fsolve(misfit, [0.3, 0, 0, 0, 0])[1:]]
+    w = pressed(space(ba.refine(round_plate(48)), degree=4), 1, (None, gap)).solve()
+    assert at(w, 0, 0) == pytest.approx(gap, rel=1e-12)
+    assert at(w, 0.42, 0.56) == pytest.approx(terms(0.7)[0] @ amounts, rel=1e-3)
+
+
+def test_an_obstacle_in_3d_and_bounds_that_are_not_met():
+    V = space(msh := cube(3, 2))
+    x, free = ufl.SpatialCoordinate(msh), plate(V, clamped(V)).solve()
+    assert at(pressed(V, 1, (-1, 1e-3 * x[0])).solve(), 0.5, 0.5, 0.5) == pytest.approx(5e-4)
+    assert norm(pressed(V, 1, (-1, 1)).solve() - free) < 1e-10 * norm(free)
+
+
+@pytest.mark.parametrize("way", ["list", "vector", "blocks"])
+def test_one_field_of_several(way):
+    V, Q = space(msh := cube(1, 16)), fem.functionspace(msh, basix.ufl.element("P", "interval", 1))
+    if way == "blocks":
+        unknown = w, p = [fem.Function(V), fem.Function(Q)]
+        (v, q), bcs = ufl.TestFunctions(ufl.MixedFunctionSpace(V, Q)), clamped(V)
+    else:
+        unknown = fem.Function(W := mixed(msh, V.ufl_element(), Q.ufl_element()))
+        (w, p), (v, q), bcs = ufl.split(unknown), ufl.TestFunctions(W), clamped(W.sub(0))
+    F = (bending(w, v) - v + (p + p**3 - 10) * q) * dx
+    upper = ufl.as_vector([1e-3, np.inf]) if way == "vector" else [1e-3, None]
+    ba.NonlinearProblem(F, unknown, bcs=bcs, bounds=(None, upper)).solve()
+    assert norm(w - pressed(V, 1, (None, 1e-3)).solve()) < 1e-13 and norm(p - 2) < 1e-10
+    ba.NonlinearProblem(F, unknown, bcs=bcs, bounds=(None, [None, 1.5])).solve()
+    assert at(w, 0.5) == pytest.approx(1 / 384) and norm(p - 1.5) < 1e-13
+
+
+def test_petscs_own_solver_without_bounds():
+    V = space(cube(2, 4))
+    w = pressed(V, 1, None, petsc_options={"snes_type": "vinewtonrsls"}).solve()
+    assert norm(w - plate(V, clamped(V)).solve()) < 1e-13
+
+
+BAD = {
+    "The bounds cross": ((0, -1), {}),
+    "A support holds the value 0": ((0.1, None), {}),
+    "is NaN": ((np.nan, None), {}),
+    "must be a pair": (0, {}),
+    "has 2 entries": (([0, 0], None), {}),
+    "ignores bounds": ((0, None), {"petsc_options": {"snes_type": "newtonls"}}),
+}
+
+
+@pytest.mark.parametrize("message", BAD)
+def test_bad_bounds(message):
+    bounds, options = BAD[message]
+    with pytest.raises((ValueError, TypeError), match=message):
+        pressed(space(cube(2, 2)), 1, bounds, **options).solve()
