@@ -51,11 +51,14 @@ say(f"Moment at the middle of the clamped edge: {ba.evaluate(M[0, 0], [root])[0]
 say(f"Shear force there: {ba.evaluate(ufl.div(M)[0], [root])[0]:.0f} N/m")
 
 column, wheel = ba.point_support(V, [tip]), ((1.6, 0.7), 10e3)
-propped = ba.LinearProblem(a, L, bcs=[*supports, column], point_loads=[wheel]).solve()
+problem = ba.LinearProblem(a, L, bcs=[*supports, column], point_loads=[wheel])
+propped = problem.solve()
 say(
     "With a column at the free edge, under a 10 kN wheel: "
     f"{1e3 * ba.evaluate(propped, [wheel[0]])[0]:.3f} mm"
 )
+for name, support in zip(("sides", "wall", "column"), problem.bcs, strict=True):
+    say(f"Reaction of the {name}: {problem.reaction(support) / 1e3:.6f} kN")
 
 w.name = "deflection"
 for_paraview(args.output / "plate", w)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from matplotlib.image import imread
 from processes import ROOT, python
+from scipy.integrate import solve_bvp
 
 pytestmark = pytest.mark.mpiexec
 
@@ -68,6 +69,22 @@ def test_plate(demo):
     D = 210e9 * 0.02**3 / (12 * (1 - 0.3**2))
     assert number("free edge:") == pytest.approx(1e3 * 5e3 * deflection / D, rel=1e-5)
     assert number("clamped edge") == pytest.approx(-5e3 * curvature, rel=1e-3)
+    reactions = [number(f"Reaction of the {name}") for name in ("sides", "wall", "column")]
+    assert sum(reactions) == pytest.approx(-5 * 3 * 2 - 10, abs=1e-5) and max(reactions) < 0
+
+
+def test_shell(demo):
+    number, s = demo("shell"), np.linspace(0, 1, 50)
+    assert number("free edge") == pytest.approx(0.3006, rel=1e-4)
+    assert number("under the load") == pytest.approx(1.8248e-5, rel=2e-3, abs=0)
+    elastica = solve_bvp(  # its angle, curvature and rise, for P L^2 / (E I) = 4
+        lambda _, y: [y[1], -4 * np.cos(y[0]), np.sin(y[0])],
+        lambda root, tip: [root[0], tip[1], root[2]],
+        s,
+        np.array([s, 1 - s, s / 2]),
+        tol=1e-6,
+    )
+    assert number("rise of the tip") == pytest.approx(10 * elastica.y[2, -1], rel=2e-4)
 
 
 def test_vibration(demo):

@@ -94,8 +94,11 @@ from pathlib import Path
 from problems import *
 import io4dolfinx
 
+io4dolfinx.set_default_backend("h5py-serial")
+
 V = space(msh := ba.refine(cube(2, 3, rough=True)), degree=5)
-c, old, v, x = fem.Function(V, name="c"), fem.Function(V), ufl.TestFunction(V), ufl.SpatialCoordinate(msh)
+c, old = fem.Function(V, name="c"), fem.Function(V)
+v, x = ufl.TestFunction(V), ufl.SpatialCoordinate(msh)
 F = 100 * (c - old) * v + energy(c**3 - c, v, 1) + 0.01 * bending(c, v)
 problem = ba.NonlinearProblem(F * ufl.dx, c, bcs=[ba.dirichletbc(V, orders=(1,))])
 path = Path(sys.argv[1])

@@ -54,9 +54,9 @@ def argument_spaces(arguments: Sequence[Any], known: Spaces | None) -> list[Spac
     for number in sorted({v.number() for v in arguments}):
         own = [(v.part(), v.ufl_function_space()) for v in arguments if v.number() == number]
         by_part = dict(own)
-        if any(V != by_part[part] for part, V in own) or (None in by_part and len(by_part) > 1):
+        if any(by_part[part] != V for part, V in own) or (None in by_part and len(by_part) > 1):
             raise ValueError(
-                "The form's test or trial functions are in different spaces. Check the order of the blocks."
+                "The form's test or trial functions are in different spaces. Check each block."
             )
         if None in by_part:
             found.append(by_part[None])

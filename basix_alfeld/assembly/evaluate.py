@@ -56,7 +56,7 @@ def evaluate(expression: Any, points: ArrayLike) -> NDArray:
 
 
 def mesh_of(expression: Any) -> MacroMesh | None:
-    """The mesh of an expression's functions and coordinates, if it has any. A split one goes first."""
+    """The mesh of an expression's functions and coordinates, if any. A split one goes first."""
     domains = sorted(domains_of(expression), key=is_split)
     return macro_mesh(domains[-1]) if domains else None
 
@@ -94,7 +94,7 @@ class PointLoads:
                 isinstance(m, Sequence) and len(m) == len(tests) for _, m in loads
             ):
                 raise TypeError(
-                    f"A point load needs a magnitude for each of {len(tests)} blocks. Give 0 for none."
+                    f"A point load needs a magnitude for each of {len(tests)} blocks, or 0."
                 )
             magnitudes = [
                 [

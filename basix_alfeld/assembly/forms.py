@@ -141,7 +141,7 @@ class Form:
         return max((sum(jet.derivative) for jet in jets), default=0)
 
     def check_data(self, guess: Functions | None = None) -> None:
-        """Read the present data, and warn if a function other than `guess` has kinks that matter."""
+        """Read the present data, and warn of kinks that matter, but for those of `guess`."""
         self.lowering.refresh()
         warn_of_kinks(self.lowering, self._smooth_jets, guess)
 

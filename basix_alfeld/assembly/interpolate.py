@@ -94,7 +94,7 @@ def _from_split(u: fem.Function, expression: Any) -> None:
 
 
 def _from_other_mesh(u: fem.Function, expression: Any) -> None:
-    """`interpolate`, by the values at the nodes that store u, to which smooth fields are then fitted."""
+    """`interpolate`, by values at the nodes that store u, to which smooth fields are fitted."""
     V, degree = u.function_space, u.ufl_element().embedded_superdegree
     element = basix.ufl.element("DG", V.mesh.basix_cell(), degree, shape=V.value_shape or None)
     values = fem.Function(fem.functionspace(V.mesh, element))

@@ -17,17 +17,17 @@ def remedy(domain: Any, is_parent: bool) -> str:
     if is_parent:
         return (
             f"{_NOT_SPLIT}: it is the parent, which you gave to it. Make spaces, measures and "
-            "coordinates on the result. Only functions and constants of the parent can be used there."
+            "coordinates on the result. The parent's functions and constants can be used there."
         )
     if msh is not None and internals.is_submesh(msh):
         return (
-            f"{_NOT_SPLIT}: it is a submesh. To use a part of a split mesh, tag its cells and write "
-            "dx(tag). Or make the submesh of the unsplit mesh, and split that."
+            f"{_NOT_SPLIT}: it is a submesh. To use a part of a split mesh, tag its cells and "
+            "write dx(tag). Or make the submesh of the unsplit mesh, and split that."
         )
     if msh is not None and _looks_split(msh):
         return (
-            f"{_NOT_SPLIT}, but it has the cells of a split mesh, as one from a checkpoint has. Do not "
-            "split it again. Split the original mesh, and carry functions over with "
+            f"{_NOT_SPLIT}, but it has the cells of a split mesh, as one from a checkpoint has. "
+            "Do not split it again. Split the original mesh, and carry functions over with "
             "basix_alfeld.interpolate."
         )
     return (

@@ -78,7 +78,7 @@ def assemble_matrix(
 
 
 def _sides(layouts: Sequence[Layout], bcs: Sequence[Any]) -> list[Constraints]:
-    """The constraints of rows and columns. If their spaces differ, each takes its own conditions."""
+    """The constraints of rows and columns. Each takes the conditions of its own space."""
     spaces = [bc.function_space if hasattr(bc, "function_space") else None for bc in bcs]
     held = [
         [V is not None and layout.block_of(V) is not None for V in spaces] for layout in layouts

@@ -1,7 +1,8 @@
 """Bounds on a nonlinear problem's values, and the test of an answer that must keep them.
 
-PETSc's solver finds where the bounds are met, by tests that depend on the units. Residual correction
-with those values fixed then gives the answer, which must keep the other bounds and press on these.
+PETSc's solver finds where the bounds are met, by tests that depend on the units. Residual
+correction with those values fixed then gives the answer, which must keep the other bounds and press
+on these.
 """
 
 from __future__ import annotations
@@ -39,7 +40,7 @@ class Bounds:
         self._nodes = [self._by_field(bound, layout.spaces) for bound in bounds]
 
     def _by_field(self, bound: Any, spaces: list[Any]) -> list[NDArray | None]:
-        """A bound's nodes for each field of some blocks or sub-spaces, or None where it has none."""
+        """A bound's nodes for each field of some blocks or sub-spaces, or None."""
         (V, *others), is_split = spaces, isinstance(bound, list | tuple)
         parts = spaces if others else [V.sub(i) for i in range(V.num_sub_spaces)]
         if is_split and not others and len(bound) == 1 and len(parts) != 1:
@@ -87,8 +88,8 @@ class Bounds:
                 is_fixed & ((offset < lower - slack) | (offset > upper + slack))
             )[:1]:
                 raise ValueError(
-                    f"A support holds the value {offset[i]:.6g} where the bounds are {lower[i]:.6g} "
-                    f"and {upper[i]:.6g}. Change the bound there, or the support's data."
+                    f"A support holds the value {offset[i]:.6g} where the bounds are "
+                    f"{lower[i]:.6g} and {upper[i]:.6g}. Change the bound there, or the support."
                 )
         scales = layout.scales[constraints.free]
         return np.minimum(lower, upper)[constraints.free] / scales, upper[constraints.free] / scales

@@ -126,8 +126,8 @@ class EigenProblem:
             return modes.values[:count], modes.vectors[:count]
         for name in self._lowest_options + (self._nearest_zero if near else []):
             raise ValueError(
-                f"This solve finds the eigenvalues nearest {near or 0}, so it cannot follow {name}. "
-                "Leave that out of petsc_options."
+                f"This solve finds the eigenvalues nearest {near or 0}, so it cannot follow "
+                f"{name}. Leave that out of petsc_options."
             )
         found = nearest(pencil, self._krylov, count, complex(near or 0))
         if pencil.is_symmetric:
@@ -255,7 +255,7 @@ def _own_options(given: Mapping[str, Any]) -> dict[str, Any]:
         elif name.startswith(_REFUSED):
             raise ValueError(
                 "EigenProblem chooses its own shift and part of the spectrum, so it cannot follow "
-                f"{name}={value!r}. Leave that out of petsc_options, and use solve(count, near=...)."
+                f"{name}={value!r}. Leave that out of petsc_options, or use solve(near=...)."
             )
         else:
             options[name] = value

@@ -61,7 +61,7 @@ class Krylov:
     def dominant(
         self, operator: Operator, start: NDArray, wanted: int
     ) -> tuple[list[NDArray], float]:
-        """A basis for the eigenvalues of greatest size, as far as SLEPc converges, and that size."""
+        """A basis for the largest eigenvalues, as far as SLEPc converges, and their top size."""
         self._run(operator, start, wanted, SLEPc.EPS.Which.LARGEST_MAGNITUDE)
         if not self.eps.getConverged():
             return [], np.inf

@@ -1,8 +1,8 @@
 """The eigenvalues nearest a number, for forms that need not be symmetric.
 
-The operator (a - shift m)^-1 m has the eigenvalues 1 / (lambda - shift). We grow an invariant subspace
-of it. Each search works away from that subspace and from a new random vector, so the largest value
-that it finds bounds all that were still missing, further copies of a repeated one too.
+The operator (a - shift m)^-1 m has the eigenvalues 1 / (lambda - shift). We grow an invariant
+subspace of it. Each search works away from that subspace and from a new random vector, so the
+largest value that it finds bounds all that were still missing, copies of a repeated one too.
 """
 
 from __future__ import annotations

@@ -128,9 +128,10 @@ class NonlinearProblem:
 
     @property
     def A(self) -> PETSc.Mat:
-        """The Jacobian, or `P`, at the latest solution or else the guess, in the free DOFs. Collective on first use.
+        """The Jacobian, or `P`, at the latest solution or else the guess, in the free DOFs.
 
-        Solves assemble only what they factorise, until this is read. From then on they keep it.
+        Solves assemble only what they factorise, until this is read. From then on they keep it up
+        to date. Collective on first use.
         """
         if not self._A_is_watched:
             self._refresh_matrix()
@@ -180,8 +181,8 @@ class NonlinearProblem:
     def reaction(self, bc: Any, motion: Any = 1) -> float:
         """What one support exerts on the latest solution. Collective.
 
-        That is F(u; v) less the point loads, for a smooth v that moves as `motion` on this support and stays
-        still on the others. Where supports share a vertex, the one that wins there carries it.
+        That is F(u; v) less the point loads, for a smooth v that moves as `motion` on this support
+        and stays still on the others. At a shared vertex, the support that wins there carries it.
 
         Args:
             bc: One of `bcs`.
@@ -223,7 +224,7 @@ class NonlinearProblem:
                 return y
         raise RuntimeError(
             failure
-            or "The set of values that meet their bounds did not settle. Try a better initial guess or a smaller step."
+            or "The set of values that meet their bounds did not settle. Try a better guess."
         )
 
     def _search(self, guess: NDArray) -> None:
@@ -318,7 +319,8 @@ def _check_dependence(
     if holds_u([f for f in F.lowering.functions if not is_own(f)] + data):
         raise ValueError(
             "F holds u.sub(i) or u.split(), or a point load or bound depends on u; Newton's "
-            "method would not follow these. Use ufl.split(u), and write a load that depends on u with ufl.dP."
+            "method would not follow these. Use ufl.split(u), and write a load that depends on u "
+            "with ufl.dP."
         )
     if not any(map(is_own, F.lowering.functions)):
         raise ValueError("F does not depend on u. Pass the very function that F was written with.")

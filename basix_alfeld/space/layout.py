@@ -170,8 +170,8 @@ class Layout:
             blocks = [i for i, W in enumerate(self.spaces) if _are_alike(W, V)]
         if len(blocks) > 1:
             raise ValueError(
-                f"A condition could be for block {blocks[0]} or block {blocks[1]}. Give each block a "
-                "space of its own, as with V.clone(), and make the condition on that."
+                f"A condition could be for block {blocks[0]} or block {blocks[1]}. Give each "
+                "block a space of its own, as with V.clone(), and make the condition on that."
             )
         return blocks[0] if blocks else None
 
