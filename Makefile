@@ -5,7 +5,7 @@ BASE ?= debian:trixie-slim
 # Installs the package with some extras. Then $$python has it, and its mpiexec comes first on the path.
 setup = python=$$(scripts/setup.sh $(1)) && export PATH="$$(dirname "$$python"):$$PATH"
 
-.PHONY: demo test test-slow lint docker
+.PHONY: demo test test-slow lint docs docker
 
 demo:
 	@$(call setup) && for demo in biharmonic triharmonic; do \
@@ -23,6 +23,9 @@ test-slow:
 
 lint:
 	@$(call setup,lint) && "$$python" -m ruff check . && "$$python" -m ruff format --check . && "$$python" -m mypy
+
+docs:
+	@$(call setup,docs) && "$$python" -m sphinx --fail-on-warning --quiet docs build/html
 
 docker:
 	$(DOCKER) build --build-arg BASE=$(BASE) --file docker/Dockerfile --tag basix-alfeld .

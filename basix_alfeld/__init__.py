@@ -6,20 +6,21 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from .backend import missing_dolfinx
-from .reference.element import create_element
+from .reference.element import ReferenceElement, create_element
 from .reference.ufl_element import element
 
 if TYPE_CHECKING:
     from .assembly.evaluate import evaluate
-    from .assembly.forms import form
+    from .assembly.forms import Form, form
     from .assembly.interpolate import interpolate
-    from .conditions.dirichlet import dirichletbc
-    from .conditions.points import point_support
+    from .conditions.dirichlet import DirichletBC, dirichletbc
+    from .conditions.points import PointSupport, point_support
     from .mesh.refine import refine
-    from .mesh.split import alfeld_split
+    from .mesh.split import SplitMesh, alfeld_split
     from .mesh.tags import transfer_meshtags
     from .solvers.assemblers import assemble_matrix, assemble_scalar, assemble_vector, assign
     from .solvers.eigen import EigenProblem
+    from .solvers.ksp import LinearSolveError, SingularError
     from .solvers.linear import LinearProblem
     from .solvers.nonlinear import NonlinearProblem
     from .space.layout import num_dofs
@@ -27,9 +28,16 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "DirichletBC",
     "EigenProblem",
+    "Form",
     "LinearProblem",
+    "LinearSolveError",
     "NonlinearProblem",
+    "PointSupport",
+    "ReferenceElement",
+    "SingularError",
+    "SplitMesh",
     "alfeld_split",
     "assemble_matrix",
     "assemble_scalar",
@@ -49,6 +57,12 @@ __all__ = [
 
 # These load on first use, so that the generator needs neither DOLFINx nor MPI.
 _MODULES = {
+    "DirichletBC": "conditions.dirichlet",
+    "Form": "assembly.forms",
+    "LinearSolveError": "solvers.ksp",
+    "PointSupport": "conditions.points",
+    "SingularError": "solvers.ksp",
+    "SplitMesh": "mesh.split",
     "EigenProblem": "solvers.eigen",
     "LinearProblem": "solvers.linear",
     "NonlinearProblem": "solvers.nonlinear",

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import re
+import warnings
+from functools import cache
 from importlib import import_module
 
 SUPPORTED_DOLFINX = "0.11"
@@ -13,12 +16,13 @@ _REMEDY = (
 )
 
 
+@cache
 def missing_dolfinx() -> str | None:
-    """What is wrong with the installed DOLFINx and how to mend it, or None."""
+    """What is wrong with the installed DOLFINx and how to mend it, or None. A newer one warns."""
     try:
         import_module("mpi4py.MPI")  # first, so that DOLFINx binds to the same MPI
         version = import_module("dolfinx").__version__
-        if version.split(".")[:2] != SUPPORTED_DOLFINX.split("."):
+        if _numbers(version) < _numbers(SUPPORTED_DOLFINX):
             return (
                 f"needs DOLFINx {SUPPORTED_DOLFINX}, but version {version} is installed. {_REMEDY}"
             )
@@ -27,4 +31,18 @@ def missing_dolfinx() -> str | None:
         return f"needs DOLFINx, which could not be imported ({error}). {_REMEDY}"
     if scalar != "float64":
         return f"needs the scalar type float64, but this PETSc has {scalar}. {_REMEDY}"
+    if (
+        _numbers(version) > _numbers(SUPPORTED_DOLFINX)
+        and import_module("mpi4py.MPI").COMM_WORLD.rank == 0
+    ):
+        message = (
+            f"basix_alfeld is tested with DOLFINx {SUPPORTED_DOLFINX}, and {version} is newer. "
+            "Run its tests (`make test`) before you trust the results."
+        )
+        warnings.warn(message, stacklevel=3)
     return None
+
+
+def _numbers(version: str) -> list[int]:
+    """The major and the minor one."""
+    return [int(number) for number in re.findall(r"\d+", version)[:2]]

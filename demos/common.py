@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 from mpi4py import MPI
 
 import basix_alfeld as ba
@@ -49,21 +50,6 @@ def steps(count: int) -> Iterator[tuple[int, bool]]:
     return ((i, i == count or i % max(count // 10, 1) == 0) for i in range(1, count + 1))
 
 
-class ErrorTable:
-    """Prints errors on finer and finer meshes, with their rates."""
-
-    def __init__(self, norm: str):
-        self.last: tuple[int, np.ndarray] | None = None
-        say(f"{'n':>4} {'DOFs':>8} {norm + ' error':>10} {'rate':>6} {'L2 error':>10} {'rate':>6}")
-
-    def add(self, n: int, dofs: int, *errors: float) -> None:
-        rates = ["", ""]
-        if self.last:
-            rates = [f"{r:.2f}" for r in np.log(self.last[1] / errors) / np.log(n / self.last[0])]
-        say(f"{n:4} {dofs:8} {errors[0]:10.3e} {rates[0]:>6} {errors[1]:10.3e} {rates[1]:>6}")
-        self.last = n, np.array(errors)
-
-
 def for_paraview(path: Path, u: fem.Function) -> None:
     """A smooth function is an ordinary one to DOLFINx's writers."""
     if dolfinx.has_adios2:
@@ -83,26 +69,45 @@ def grid(width: float = 1, height: float = 1, count: int = 150) -> np.ndarray:
 
 
 def picture(
-    path: Path, points: np.ndarray, fields: dict[str, Any], levels: Any = 20, triangles: Any = None
+    path: Path,
+    points: np.ndarray,
+    fields: dict[str, Any],
+    levels: Any = None,
+    triangles: Any = None,
+    shared: bool = False,
 ) -> None:
     """Draw expressions side by side. Collective.
 
-    The points are a grid (row, column, coordinate), or the vertices of some triangles.
+    The points are a grid (row, column, coordinate), or the vertices of some triangles. Any
+    `levels` are drawn as lines. With `shared` all panels have one scale.
     """
+    x, y = points[..., 0], points[..., 1]
+    panels = [ba.evaluate(f, points.reshape(x.size, -1)).reshape(x.shape) for f in fields.values()]
     figure = Figure(figsize=(4.4 * len(fields), 3.7), layout="constrained")
-    for axes, (title, field) in zip(
-        figure.subplots(1, len(fields), squeeze=False)[0], fields.items(), strict=True
-    ):
-        x, y = points[..., 0], points[..., 1]
-        values = ba.evaluate(field, points.reshape(x.size, -1)).reshape(x.shape)
-        if np.ndim(levels):
-            axes.contour(x, y, values, levels, colors="black", linewidths=0.7)
-        elif triangles is None:
-            figure.colorbar(axes.contourf(x, y, values, levels), ax=axes, shrink=0.85)
-        else:
-            figure.colorbar(axes.tricontourf(x, y, triangles, values, levels), ax=axes, shrink=0.85)
+    row = figure.subplots(1, len(fields), squeeze=False)[0]
+    for axes, title, values in zip(row, fields, panels, strict=True):
         axes.set(title=title, aspect="equal")
+        if levels is not None:
+            axes.contour(x, y, values, levels, colors="black", linewidths=0.7)
+            continue
+        scale = colour_scale(np.array(panels) if shared else values)
+        if triangles is None:
+            filled = axes.contourf(x, y, values, **scale)
+        else:
+            filled = axes.tricontourf(x, y, triangles, values, **scale)
+        figure.colorbar(filled, ax=axes, shrink=0.85)
     save(figure, path)
+
+
+def colour_scale(values: np.ndarray) -> dict[str, Any]:
+    """Values that have both signs get colours that are centred on zero."""
+    low, high = values.min(), values.max()
+    is_signed = min(-low, high) > 0.02 * (high - low)
+    ends = (-max(-low, high), max(-low, high)) if is_signed else (low, high)
+    return {
+        "levels": MaxNLocator(20).tick_values(*ends),
+        "cmap": "RdBu_r" if is_signed else "viridis",
+    }
 
 
 def save(figure: Figure, path: Path) -> None:

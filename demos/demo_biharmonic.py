@@ -11,46 +11,104 @@ We choose u, work out f from it, and watch the error fall on three meshes. With 
 as h^(k - 1) in H^2.
 """
 
-from math import prod
+import argparse
+from math import log2, prod
+from pathlib import Path
 
+import numpy as np
 import ufl
-from common import ErrorTable, comm, flags, for_paraview, grid, picture
-from dolfinx import fem, mesh
-from ufl import div, dx, grad, inner
+from matplotlib.figure import Figure
+from mpi4py import MPI
+from ufl import div, grad, inner
 
 import basix_alfeld as ba
 
-args = flags(
-    __doc__,
-    dim=(2, "2 or 3"),
-    n=(None, "cells a side on the finest mesh (default: 32, or 8 in 3D)"),
-    degree=(None, "the polynomial degree (default: the lowest, 3, or 5 in 3D)"),
-)
-finest = args.n or {2: 32, 3: 8}[args.dim]
-create_mesh = {2: mesh.create_unit_square, 3: mesh.create_unit_cube}[args.dim]
+# isort: split
+import dolfinx
+from dolfinx import fem, io, mesh
 
-table = ErrorTable("H2")
-for n in sorted({max(finest // 2**level, 1) for level in range(3)}):
-    # The element's pieces live on the split of each cell at its barycentre.
+parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+parser.add_argument("--dim", type=int, choices=[2, 3], default=2)
+parser.add_argument("--n", "-n", type=int, help="cells a side on the finest mesh (32, or 8 in 3D)")
+parser.add_argument("--degree", type=int, help="the polynomial degree (the lowest)")
+parser.add_argument("--output", type=Path, default=Path("out"), help="the folder for results")
+args = parser.parse_args()
+comm = MPI.COMM_WORLD
+
+
+def say(text):
+    if comm.rank == 0:
+        print(text, flush=True)
+
+
+def laplace(w):
+    return div(grad(w))
+
+
+def hessian(w):
+    return grad(grad(w))
+
+
+def solve(n):
+    """The discrete solution on n cells a side, and the exact one."""
+    # The element's pieces live on the split of each cell at its barycentre. From here on,
+    # everything is made on the split mesh.
+    create_mesh = mesh.create_unit_square if args.dim == 2 else mesh.create_unit_cube
     msh = ba.alfeld_split(create_mesh(comm, *[n] * args.dim))
     V = fem.functionspace(msh, ba.element(msh.basix_cell(), smoothness=1, degree=args.degree))
 
+    # We choose a solution that is clamped, and let UFL work out its load.
     exact = prod(ufl.sin(ufl.pi * x) ** 2 for x in ufl.SpatialCoordinate(msh))
-    f = div(grad(div(grad(exact))))
-    accurate_dx = dx(degree=2 * V.ufl_element().degree + 2)
+    f = laplace(laplace(exact))
 
-    # From here on this is an ordinary DOLFINx program, but for the condition and the solver.
+    # The forms are those of any DOLFINx program. The load is no polynomial, so it gets a rule.
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    a = inner(grad(grad(u)), grad(grad(v))) * dx
-    clamped = ba.dirichletbc(V, orders=(0, 1))  # the value and the first normal derivative
-    uh = ba.LinearProblem(a, f * v * accurate_dx, bcs=[clamped]).solve()
+    a = inner(hessian(u), hessian(v)) * ufl.dx
+    L = f * v * ufl.dx(degree=2 * V.ufl_element().degree + 2)
 
-    errors = grad(grad(uh - exact)), uh - exact
-    table.add(
-        n, ba.num_dofs(V), *(ba.assemble_scalar(inner(e, e) * accurate_dx) ** 0.5 for e in errors)
-    )
+    # The condition and the solver are this package's. We fix the value and the normal slope.
+    clamped = ba.dirichletbc(V, orders=(0, 1))
+    return ba.LinearProblem(a, L, bcs=[clamped]).solve(), exact
 
+
+# Solve on three meshes. Each halves the cells, so the rate is the logarithm of the errors' ratio.
+say(f"{'n':>4} {'DOFs':>8} {'H2 error':>10} {'rate':>6} {'L2 error':>10} {'rate':>6}")
+finest, last_n, last_errors = args.n or {2: 32, 3: 8}[args.dim], 0, []
+for n in sorted({max(finest // 2**level, 1) for level in range(3)}):
+    uh, exact = solve(n)
+    dx = ufl.dx(degree=2 * uh.ufl_element().degree + 2)
+    errors = [
+        ba.assemble_scalar(inner(e, e) * dx) ** 0.5 for e in (hessian(uh - exact), uh - exact)
+    ]
+    row = f"{n:4} {ba.num_dofs(uh.function_space):8}"
+    for i, error in enumerate(errors):
+        rate = f"{log2(last_errors[i] / error) / log2(n / last_n):.2f}" if last_n else ""
+        row += f" {error:10.3e} {rate:>6}"
+    say(row)
+    last_n, last_errors = n, errors
+
+# The solution is an ordinary function, so DOLFINx's writers take it as it is.
+args.output.mkdir(parents=True, exist_ok=True)
 uh.name = "u"
-for_paraview(args.output / "biharmonic", uh)
+if dolfinx.has_adios2:
+    with io.VTXWriter(comm, path := args.output / "biharmonic.bp", [uh]) as file:
+        file.write(0.0)
+else:
+    with io.VTKFile(comm, path := args.output / "biharmonic.pvd", "w") as file:
+        file.write_function(uh)
+say(f"Wrote {path}")
+
+# `evaluate` gives any expression at any points, on every rank.
 if args.dim == 2:
-    picture(args.output / "biharmonic.png", grid(), {"u": uh, "error": uh - exact})
+    x, y = np.meshgrid(*[np.linspace(0, 1, 150)] * 2)
+    figure = Figure(figsize=(8.8, 3.7), layout="constrained")
+    panels = ("u", uh, False), ("error", uh - exact, True)
+    for axes, (title, field, is_signed) in zip(figure.subplots(1, 2), panels, strict=True):
+        values = ba.evaluate(field, np.c_[x.ravel(), y.ravel()]).reshape(x.shape)
+        levels = np.abs(values).max() * np.linspace(-1, 1, 22) if is_signed else 20
+        colours = axes.contourf(x, y, values, levels, cmap="RdBu_r" if is_signed else "viridis")
+        figure.colorbar(colours, shrink=0.85, format="%.2g")
+        axes.set(title=title, aspect="equal")
+    if comm.rank == 0:
+        figure.savefig(args.output / "biharmonic.png", dpi=110)
+    say(f"Wrote {args.output / 'biharmonic.png'}")

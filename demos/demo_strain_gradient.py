@@ -15,7 +15,6 @@ import ufl
 from common import comm, flags, for_paraview, grid, picture, say
 from dolfinx import fem
 from dolfinx.io.gmsh import model_to_mesh
-from scipy import special
 from ufl import dx, grad, inner
 
 import basix_alfeld as ba
@@ -68,33 +67,6 @@ def stress(w):
     return lam * ufl.div(w) * ufl.Identity(2) + 2 * mu * strain(w)
 
 
-def closed_form(length):
-    """The hoop stress at the hole. The radial displacement is a sum of r, 1 / r, I_1 and K_1.
-
-    The weights minimise the energy, which is a one-dimensional integral.
-    """
-    nodes, weights = np.polynomial.legendre.leggauss(200)
-    r = np.r_[hole + (rim - hole) * (nodes + 1) / 2, hole, rim]
-    i, k = special.iv(1, rim / length), special.kv(1, hole / length)
-    u, du, ddu = (
-        np.array(
-            [
-                line,
-                inverse,
-                special.ivp(1, r / length, n) / (i * length**n),
-                special.kvp(1, r / length, n) / (k * length**n),
-            ]
-        )
-        for n, (line, inverse) in enumerate([(r, 1 / r), (r**0, -(r**-2)), (0 * r, 2 * r**-3)])
-    )
-    hoop, slope = u / r, (du - u / r) / r
-    squares = [(lam, du + hoop), (2 * mu, du), (2 * mu, hoop)]
-    squares += [(c * length**2, e) for c, e in [(lam, ddu + slope), (2 * mu, ddu), (6 * mu, slope)]]
-    measure = np.r_[weights * (rim - hole) / 2, 0, 0] * r
-    amounts = np.linalg.solve(sum(c * (e * measure) @ e.T for c, e in squares), rim * u[:, -1])
-    return amounts @ (lam * (du + hoop) + 2 * mu * hoop)[:, -2]
-
-
 u, v, length = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Constant(msh, 0.0)
 a = (inner(stress(u), strain(v)) + length**2 * inner(grad(stress(u)), grad(strain(v)))) * dx
 L = inner(ufl.FacetNormal(msh), v) * ufl.ds(RIM, subdomain_data=tags)
@@ -103,14 +75,14 @@ problem = ba.LinearProblem(a, L, bcs=bcs)
 x = ufl.SpatialCoordinate(msh)
 around = ufl.perp(x) / ufl.sqrt(inner(x, x))
 fields = {}
-for length.value, expected in (0, 2 * rim**2 / (rim**2 - hole**2)), (0.5, closed_form(0.5)):
+for length.value in 0, 0.5:
     displacement = problem.solve().copy()
     hoop_stress = fields[f"hoop stress, l = {length.value:g}"] = inner(
         stress(displacement) * around, around
     )
     say(
         f"l = {length.value:g}, stress concentration: "
-        f"{ba.evaluate(hoop_stress, [(hole, 0)])[0]:.4f} (closed form: {expected:.4f})"
+        f"{ba.evaluate(hoop_stress, [(hole, 0)])[0]:.4f}"
     )
 
 displacement.name = "displacement"
@@ -120,4 +92,5 @@ picture(
     args.output / "strain_gradient.png",
     np.stack([radius * np.cos(angle), radius * np.sin(angle)], axis=2),
     fields,
+    shared=True,
 )

@@ -11,66 +11,106 @@ With degree k the error falls as h^(k - 2) in H^3. The lowest degree is 7 on tri
 tetrahedra, so a few cells already give many digits.
 """
 
-from math import prod
+import argparse
+from math import log2, prod
+from pathlib import Path
 
+import numpy as np
 import ufl
-from common import ErrorTable, comm, flags, for_paraview, grid, picture
-from dolfinx import fem, mesh
-from ufl import div, dx, grad, inner
+from matplotlib.figure import Figure
+from mpi4py import MPI
+from ufl import div, grad, inner
 
 import basix_alfeld as ba
 
+# isort: split
+import dolfinx
+from dolfinx import fem, io, mesh
 
-def third_derivatives(w):
-    return grad(grad(grad(w)))
+parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+parser.add_argument("--dim", type=int, choices=[2, 3], default=2)
+parser.add_argument("--n", "-n", type=int, help="cells a side on the finest mesh (16, or 2 in 3D)")
+parser.add_argument("--degree", type=int, help="the polynomial degree (the lowest)")
+parser.add_argument("--output", type=Path, default=Path("out"), help="the folder for results")
+args = parser.parse_args()
+comm = MPI.COMM_WORLD
+
+
+def say(text):
+    if comm.rank == 0:
+        print(text, flush=True)
 
 
 def laplace(w):
     return div(grad(w))
 
 
-def solve(parent, degree):
-    """The discrete solution and the exact one."""
-    msh = ba.alfeld_split(parent)
-    V = fem.functionspace(msh, ba.element(msh.basix_cell(), smoothness=2, degree=degree))
+def third_derivatives(w):
+    return grad(grad(grad(w)))
+
+
+def solve(n):
+    """The discrete solution on n cells a side, and the exact one."""
+    # The element's pieces live on the split of each cell at its barycentre. From here on,
+    # everything is made on the split mesh.
+    create_mesh = mesh.create_unit_square if args.dim == 2 else mesh.create_unit_cube
+    msh = ba.alfeld_split(create_mesh(comm, *[n] * args.dim))
+    V = fem.functionspace(msh, ba.element(msh.basix_cell(), smoothness=2, degree=args.degree))
+
+    # We choose a solution that is clamped, and let UFL work out its load.
     exact = prod(ufl.sin(ufl.pi * x) ** 3 for x in ufl.SpatialCoordinate(msh))
+    f = -laplace(laplace(laplace(exact)))
+
+    # The forms are those of any DOLFINx program. The load is no polynomial, so it gets a rule.
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    a = inner(third_derivatives(u), third_derivatives(v)) * dx
-    L = -laplace(laplace(laplace(exact))) * v * dx(degree=2 * V.ufl_element().degree + 2)
-    # The matrix of a sixth-order problem loses many digits to round-off. LinearProblem wins them
-    # back by correcting the solution against the form itself.
-    return ba.LinearProblem(a, L, bcs=[ba.dirichletbc(V, orders=(0, 1, 2))]).solve(), exact
+    a = inner(third_derivatives(u), third_derivatives(v)) * ufl.dx
+    L = f * v * ufl.dx(degree=2 * V.ufl_element().degree + 2)
+
+    # The condition and the solver are this package's. The matrix of a sixth-order problem loses
+    # many digits to round-off, and the solver wins them back by correcting against the form itself.
+    clamped = ba.dirichletbc(V, orders=(0, 1, 2))
+    return ba.LinearProblem(a, L, bcs=[clamped]).solve(), exact
 
 
-def norm(e, degree):
-    return ba.assemble_scalar(inner(e, e) * dx(degree=2 * degree + 2)) ** 0.5
-
-
-args = flags(
-    __doc__,
-    dim=(2, "2 or 3"),
-    n=(None, "cells a side on the finest mesh (default: 16, or 2 in 3D)"),
-    degree=(None, "the polynomial degree (default: the lowest)"),
-)
-finest = args.n or {2: 16, 3: 2}[args.dim]
-table = ErrorTable("H3")
+# Solve on three meshes. Each halves the cells, so the rate is the logarithm of the errors' ratio.
+say(f"{'n':>4} {'DOFs':>8} {'H3 error':>10} {'rate':>6} {'L2 error':>10} {'rate':>6}")
+finest, last_n, last_errors = args.n or {2: 16, 3: 2}[args.dim], 0, []
 for n in sorted({max(finest // 2**level, 1) for level in range(3)}):
-    parent = (
-        mesh.create_unit_square(comm, n, n)
-        if args.dim == 2
-        else mesh.create_unit_cube(comm, n, n, n)
-    )
-    uh, exact = solve(parent, args.degree)
-    k = uh.ufl_element().degree
-    table.add(
-        n,
-        ba.num_dofs(uh.function_space),
-        norm(third_derivatives(uh - exact), k),
-        norm(uh - exact, k),
-    )
+    uh, exact = solve(n)
+    dx = ufl.dx(degree=2 * uh.ufl_element().degree + 2)
+    errors = [
+        ba.assemble_scalar(inner(e, e) * dx) ** 0.5
+        for e in (third_derivatives(uh - exact), uh - exact)
+    ]
+    row = f"{n:4} {ba.num_dofs(uh.function_space):8}"
+    for i, error in enumerate(errors):
+        rate = f"{log2(last_errors[i] / error) / log2(n / last_n):.2f}" if last_n else ""
+        row += f" {error:10.3e} {rate:>6}"
+    say(row)
+    last_n, last_errors = n, errors
 
+# The solution is an ordinary function, so DOLFINx's writers take it as it is.
+args.output.mkdir(parents=True, exist_ok=True)
 uh.name = "u"
-for_paraview(args.output / "triharmonic", uh)
+if dolfinx.has_adios2:
+    with io.VTXWriter(comm, path := args.output / "triharmonic.bp", [uh]) as file:
+        file.write(0.0)
+else:
+    with io.VTKFile(comm, path := args.output / "triharmonic.pvd", "w") as file:
+        file.write_function(uh)
+say(f"Wrote {path}")
+
+# `evaluate` gives any expression at any points, on every rank.
 if args.dim == 2:
-    # The Laplacian of a C^2 function has no jumps to smooth over.
-    picture(args.output / "triharmonic.png", grid(), {"u": uh, "Laplacian of u": laplace(uh)})
+    x, y = np.meshgrid(*[np.linspace(0, 1, 150)] * 2)
+    figure = Figure(figsize=(8.8, 3.7), layout="constrained")
+    panels = ("u", uh, False), ("Laplacian of u", laplace(uh), True)
+    for axes, (title, field, is_signed) in zip(figure.subplots(1, 2), panels, strict=True):
+        values = ba.evaluate(field, np.c_[x.ravel(), y.ravel()]).reshape(x.shape)
+        levels = np.abs(values).max() * np.linspace(-1, 1, 22) if is_signed else 20
+        colours = axes.contourf(x, y, values, levels, cmap="RdBu_r" if is_signed else "viridis")
+        figure.colorbar(colours, shrink=0.85, format="%.2g")
+        axes.set(title=title, aspect="equal")
+    if comm.rank == 0:
+        figure.savefig(args.output / "triharmonic.png", dpi=110)
+    say(f"Wrote {args.output / 'triharmonic.png'}")

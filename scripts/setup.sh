@@ -15,7 +15,7 @@ new_venv() {
 
 command -v "${CC:-cc}" >/dev/null || fail "There is no C compiler. Install GCC or Clang, or name one in CC."
 if version=$("$python" -c 'from mpi4py import MPI; import dolfinx; print(dolfinx.__version__)' 2>/dev/null) &&
-  case $version in 0.11.*) true ;; *) echo "DOLFINx $version is not supported; 0.11 is." >&2; false ;; esac
+  case $version in 0.[0-9].* | 0.10.*) echo "DOLFINx $version is older than 0.11." >&2; false ;; esac
 then
   # Install into a venv or a conda environment, but never into the system's Python.
   if ! holds "$python" "sys.prefix != sys.base_prefix or __import__('os').path.isdir(sys.prefix + '/conda-meta')"; then

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from matplotlib.image import imread
 from processes import ROOT, python
+from scipy import special
 from scipy.integrate import solve_bvp
 
 pytestmark = pytest.mark.mpiexec
@@ -115,10 +116,39 @@ def test_cavity(demo):
         )
 
 
+def strain_gradient_ring(length, hole=1.0, rim=4.0, lam=1.5, mu=1.0):
+    """The hoop stress at the hole. The radial displacement is a sum of r, 1 / r, I_1 and K_1.
+
+    The weights minimise the energy, which is a one-dimensional integral.
+    """
+    nodes, weights = np.polynomial.legendre.leggauss(200)
+    r = np.r_[hole + (rim - hole) * (nodes + 1) / 2, hole, rim]
+    i, k = special.iv(1, rim / length), special.kv(1, hole / length)
+    u, du, ddu = (
+        np.array(
+            [
+                line,
+                inverse,
+                special.ivp(1, r / length, n) / (i * length**n),
+                special.kvp(1, r / length, n) / (k * length**n),
+            ]
+        )
+        for n, (line, inverse) in enumerate([(r, 1 / r), (r**0, -(r**-2)), (0 * r, 2 * r**-3)])
+    )
+    hoop, slope = u / r, (du - u / r) / r
+    squares = [(lam, du + hoop), (2 * mu, du), (2 * mu, hoop)]
+    squares += [(c * length**2, e) for c, e in [(lam, ddu + slope), (2 * mu, ddu), (6 * mu, slope)]]
+    measure = np.r_[weights * (rim - hole) / 2, 0, 0] * r
+    amounts = np.linalg.solve(sum(c * (e * measure) @ e.T for c, e in squares), rim * u[:, -1])
+    return amounts @ (lam * (du + hoop) + 2 * mu * hoop)[:, -2]
+
+
 def test_strain_gradient(demo, gmsh):
     number = demo("strain_gradient")
     assert number("l = 0, stress concentration") == pytest.approx(32 / 15, rel=1e-4)
-    assert number("l = 0.5, stress concentration") == pytest.approx(1.7879, rel=1e-4)
+    assert number("l = 0.5, stress concentration") == pytest.approx(
+        strain_gradient_ring(0.5), rel=1e-4
+    )
 
 
 def test_perforated(demo, gmsh):

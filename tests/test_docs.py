@@ -1,5 +1,6 @@
 """The manual's code runs, and its links lead somewhere."""
 
+import doctest
 import re
 import shlex
 
@@ -23,9 +24,11 @@ def blocks(page, language):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
 )
-def test_python_blocks_run_in_order(page, tmp_path):
+def test_python_blocks_run_in_order(page, tmp_path, request):
     """A comment `# prints: text` must appear in the output."""
     code = "\n".join(blocks(page, "python"))
+    if "import gmsh" in code:
+        request.getfixturevalue("gmsh")
     ranks = 2 if "MPI.COMM_WORLD" in code else 1
     (tmp_path / "page.py").write_text(code if ranks == 1 else ONLY_RANK_0_PRINTS + code)
     for command in commands(page):
@@ -60,5 +63,18 @@ def test_commands_and_links_name_what_exists(page, tmp_path):
 
 def test_the_api_page_covers_the_public_names():
     text = (ROOT / "docs/api.md").read_text()
-    assert [name for name in ba.__all__ if f"`{name}(" not in text] == []
+    assert [name for name in ba.__all__ if not re.search(f"`{name}[(`]", text)] == []
     assert all(getattr(ba, name).__doc__ for name in ba.__all__)
+
+
+def is_call(name):
+    return name.islower() or name.endswith("Problem")
+
+
+@pytest.mark.parametrize("name", list(filter(is_call, ba.__all__)))
+def test_each_call_has_an_example_that_runs(name):
+    names, text = {}, getattr(ba, name).__doc__
+    exec("".join(blocks(ROOT / "docs/reference.md", "python")), names)
+    example = doctest.DocTestParser().get_doctest(text, names, name, None, None)
+    assert "Raises:" in text and example.examples
+    assert not doctest.DocTestRunner().run(example).failed

@@ -119,6 +119,16 @@ def test_unsupported_dolfinx_is_named(tmp_path):
     assert "needs DOLFINx 0.11, but version 0.9.0 is installed" in output
 
 
+def test_a_newer_dolfinx_gets_one_warning():
+    code = """
+import mpi4py.MPI, dolfinx, basix_alfeld as ba
+dolfinx.__version__ = "0.12.0.dev0"
+print(ba.alfeld_split.__name__, ba.LinearProblem.__name__)
+"""
+    output = python("-c", code)
+    assert output.count("0.12.0.dev0 is newer") == 1 and "alfeld_split LinearProblem" in output
+
+
 def pieces(e, points):
     """The basis as `to_basix` lays it out."""
     barycentric = np.c_[1 - points.sum(axis=1), points]

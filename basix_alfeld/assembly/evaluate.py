@@ -36,6 +36,13 @@ def evaluate(expression: Any, points: ArrayLike) -> NDArray:
 
     Returns:
         Shape (point, *the expression's shape), on every rank.
+
+    Raises:
+        ValueError: If a point is outside the mesh, or the ranks' points differ.
+
+    Example:
+        >>> ba.evaluate(ufl.grad(x[0] * x[1]), [(0.25, 1)])
+        array([[1.  , 0.25]])
     """
     macro = mesh_of(expression)
     if macro is None:

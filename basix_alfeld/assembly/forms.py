@@ -44,6 +44,14 @@ def form(
             `ufl.MixedFunctionSpace`, or be lists of blocks as from `ufl.extract_blocks`.
         form_compiler_options: `quadrature_degree` and `quadrature_rule` apply to the integrals
             that do not set their own. FFCx's other options have no effect.
+
+    Raises:
+        ValueError: If the form is not on a split mesh, or mixes meshes.
+        NotImplementedError: For a part of UFL that is not supported, which it names.
+
+    Example:
+        >>> ba.form(a).rank
+        2
     """
     return _prepared(a, form_compiler_options, None)
 

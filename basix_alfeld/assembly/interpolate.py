@@ -41,6 +41,15 @@ def interpolate(u: fem.Function, expression: Any) -> None:
         expression: A number, a Python function of `x` as `Function.interpolate` takes, or a UFL
             expression. That may be on u's mesh, on one that it was refined from, or on the parent
             of either. A function may also be on any other mesh that covers u's.
+
+    Raises:
+        ValueError: If the expression has the wrong shape, is not finite, or is on a mesh that
+            does not cover u's.
+
+    Example:
+        >>> ba.interpolate(w, x[0] ** 5)
+        >>> round(6 * ba.assemble_scalar(w * dx), 12)
+        1.0
     """
     check_scalar_type(u)
     V = u.function_space

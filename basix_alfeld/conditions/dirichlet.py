@@ -59,6 +59,17 @@ def dirichletbc(
         curved: Straight facets stand for a smooth curve through their vertices, with corners where
             it turns by 44 degrees or more. This is second-order accurate. A mesh that
             `alfeld_split` has curved needs no flag, and keeps the element's full order.
+
+    Raises:
+        ValueError: For an order above the smoothness, data of the wrong shape, or facets that
+            are none or not those of the unsplit mesh.
+        NotImplementedError: For a support other than a clamp on a curved surface in 3D.
+
+    Example:
+        >>> tilted = ba.dirichletbc(V, x[0], orders=(0,))
+        >>> plane = ba.LinearProblem(a, None, bcs=[tilted]).solve()
+        >>> ba.evaluate(plane, [(0.3, 0.6)]).round(10)
+        array([0.3])
     """
     return DirichletBC(V, value, orders, facets, curved)
 

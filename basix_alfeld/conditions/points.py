@@ -31,6 +31,16 @@ def point_support(V: fem.FunctionSpace, points: ArrayLike, value: Any = 0) -> Po
         V: A smooth space, or `W.sub(i)`.
         points: Vertices of the unsplit mesh, shape (point, coordinate), the same on every rank.
         value: A number, `fem.Constant`, UFL expression or function.
+
+    Raises:
+        ValueError: If a point is not a vertex of the unsplit mesh, or the ranks' points differ.
+
+    Example:
+        >>> columns = ba.point_support(V, [(0, 0), (1, 0), (0, 1), (1, 1)])
+        >>> table = ba.LinearProblem(a, v * dx, bcs=[columns])
+        >>> deflection = table.solve()
+        >>> round(table.reaction(columns), 10)
+        -1.0
     """
     return PointSupport(V, points, value)
 

@@ -27,6 +27,14 @@ def refine(split_mesh: SplitMesh, cells: ArrayLike | None = None) -> SplitMesh:
     Args:
         split_mesh: A mesh from `alfeld_split` or `refine`.
         cells: Refine around these local cells of the split mesh. By default, everywhere.
+
+    Raises:
+        ValueError: If the mesh is not split, its coordinates were changed, or for a bad cell.
+
+    Example:
+        >>> fine = ba.refine(msh)
+        >>> fine.coarse is msh, fine.topology.index_map(2).size_global
+        (True, 384)
     """
     coarse = macro_mesh(split_mesh)
     coarse.check_unmoved()

@@ -92,6 +92,16 @@ def alfeld_split(
         curved: True takes the boundary of a first-order mesh for a smooth curve through its
             vertices, with corners where it turns by 44 degrees or more. Or functions of `x`, as
             DOLFINx's markers are: a boundary edge whose ends lie on the zero set of one follows it.
+
+    Raises:
+        ValueError: For cells that are not simplices or have no volume, a manifold, sides that
+            do not match under a period, or a curve that the mesh cannot follow.
+        TypeError: For coordinates that are not float64.
+
+    Example:
+        >>> strip = ba.alfeld_split(parent, periods=[(1, 0)])
+        >>> strip.topology.index_map(2).size_global
+        96
     """
     if isinstance(mesh, SplitMesh):
         message = (

@@ -22,6 +22,15 @@ def transfer_meshtags(split_mesh: mesh.Mesh, tags: mesh.MeshTags) -> mesh.MeshTa
     """The tags of a mesh's parent, of any dimension, on the split mesh. Collective.
 
     After `refine`, the tags may also be those of any coarser mesh, split or not.
+
+    Raises:
+        ValueError: If the tags belong to none of those meshes.
+
+    Example:
+        >>> left = mesh.locate_entities_boundary(parent, 1, lambda x: x[0] == 0)
+        >>> tags = ba.transfer_meshtags(msh, mesh.meshtags(parent, 1, left, 7))
+        >>> round(ba.assemble_scalar(1 * ufl.ds(7, domain=msh, subdomain_data=tags)), 12)
+        1.0
     """
     macro, dim = macro_mesh(split_mesh), tags.dim
     owner = unwrap(tags.topology)

@@ -53,6 +53,13 @@ def create_element(
         continuity: The paper's vector r: the smoothness on facets, ..., on edges, at vertices.
         split_continuity: The paper's rho, the smoothness at the split point.
         split_point: Cartesian coordinates inside the simplex. The default is the barycentre.
+
+    Raises:
+        ValueError: If the parameters are not admissible, or the element is too large to build.
+
+    Example:
+        >>> ba.create_element("tetrahedron", 1).dim
+        65
     """
     p = resolve(cell, smoothness, degree, continuity, split_continuity)
     if p.degree > MAX_DEGREE or p.dim > MAX_DIM:

@@ -33,6 +33,14 @@ def element(
         shape: The value shape of a vector or tensor element.
         continuity: The paper's vector r: the smoothness on facets, ..., on edges, at vertices.
         split_continuity: The paper's rho, the smoothness at the split point.
+
+    Raises:
+        ValueError: As for `create_element`, and for a dimension above 3.
+
+    Example:
+        >>> vectors = fem.functionspace(msh, ba.element("triangle", 2, shape=(2,)))
+        >>> vectors.value_shape, vectors.ufl_element().degree
+        ((2,), 7)
     """
     reference = create_element(
         cell, smoothness, degree, continuity=continuity, split_continuity=split_continuity

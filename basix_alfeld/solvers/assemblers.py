@@ -23,7 +23,15 @@ def _ready(a: Any, rank: int, caller: str) -> Form:
 
 
 def assemble_scalar(M: ufl.Form | Form) -> float:
-    """The value of a functional, summed over the ranks. Collective."""
+    """The value of a functional, summed over the ranks. Collective.
+
+    Raises:
+        ValueError: As for `form`, and if the form has a test function.
+
+    Example:
+        >>> round(ba.assemble_scalar(x[0] * dx), 12)
+        0.5
+    """
     return _ready(M, 0, "assemble_scalar").scalar()
 
 
@@ -37,6 +45,14 @@ def assemble_vector(
 
     `assemble_vector(b, L)` replaces the values of `b`. With `bcs` the vector is in the DOFs that
     they leave free. It holds no lifting, so assemble the residual of a function that has the data.
+
+    Raises:
+        ValueError: As for `form`, and if the form is not linear or `b` has another size.
+
+    Example:
+        >>> b = ba.assemble_vector(v * dx)
+        >>> ba.assemble_vector(b, x[0] * v * dx).getSize()
+        451
     """
     compiled = _ready(L if refill is None else refill, 1, "assemble_vector")
     (layout,), values = compiled.layouts, compiled.vector()
@@ -60,6 +76,13 @@ def assemble_matrix(
 
     `assemble_matrix(A, a)` replaces the values of `A`. That is fastest if `A` came from this form.
     With `bcs` the rows and columns are the DOFs that they leave free.
+
+    Raises:
+        ValueError: As for `form`, and if the form is not bilinear or `A` has another size.
+
+    Example:
+        >>> ba.assemble_matrix(a, bcs=[clamped]).getSize()
+        (323, 323)
     """
     compiled = _ready(a if refill is None else refill, 2, "assemble_matrix")
     key = None if bcs is None else tuple(as_list(bcs))
@@ -105,6 +128,17 @@ def assign(
     Args:
         source, target: A `PETSc.Vec`, and a function or, for blocks, a sequence of them.
         bcs: The vector is in the DOFs that these leave free. The function gets their present data.
+
+    Raises:
+        ValueError: If the vector's size is not that of the function's space with these `bcs`.
+
+    Example:
+        >>> dofs = ba.assemble_matrix(a).createVecRight()
+        >>> ba.interpolate(w, x[0])
+        >>> ba.assign(w, dofs)
+        >>> ba.assign(2 * dofs, w)
+        >>> round(ba.assemble_scalar(w * dx), 12)
+        1.0
     """
     x, u = (source, target) if isinstance(source, PETSc.Vec) else (target, source)
     if not (isinstance(x, PETSc.Vec) and all(isinstance(f, fem.Function) for f in each(u))):

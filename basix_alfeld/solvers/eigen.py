@@ -60,6 +60,16 @@ class EigenProblem:
 
     Attributes:
         solver: The SLEPc EPS. Its operator is (a - shift m)^-1 m on the free DOFs.
+
+    Raises:
+        ValueError: For data that is not zero, an option that cannot be followed, or more
+            eigenvalues than there are.
+        RuntimeError: From `solve`, if the search does not converge.
+
+    Example:
+        >>> values, modes = ba.EigenProblem(a, u * v * dx, bcs=[clamped]).solve(3)
+        >>> values.round(-1)
+        array([1290., 5390., 5390.])
     """
 
     def __init__(

@@ -50,6 +50,16 @@ class LinearProblem:
         A, b, x: The system in the free DOFs. A is assembled from the start, and b by each solve.
         fields: Pairs (name, IS) of each block's or sub-space's free DOFs, for PETSc's fieldsplit.
         iterations: Those of the KSP in the last solve, not counting corrections.
+
+    Raises:
+        ValueError: If the forms, `u` and the conditions do not fit together, or data is not finite.
+        SingularError: From `solve`, if the solution is not unique.
+        RuntimeError: From `solve`, if the solver fails or its answer fails the test.
+
+    Example:
+        >>> plate = ba.LinearProblem(a, v * dx, bcs=[clamped]).solve()
+        >>> ba.evaluate(plate, [(0.5, 0.5)]).round(6)
+        array([0.001265])
     """
 
     def __init__(

@@ -50,6 +50,15 @@ class NonlinearProblem:
         solver: The PETSc SNES.
         b, x: The residual and the solution in the free DOFs.
         fields: As for `LinearProblem`.
+
+    Raises:
+        ValueError: As for `LinearProblem`, if data holds `u`, or if bounds cannot be met.
+        RuntimeError: From `solve`, if Newton's method fails or the solution is not unique.
+
+    Example:
+        >>> F = ufl.action(a, w) + (w**3 + w - 10) * v * dx
+        >>> ba.evaluate(ba.NonlinearProblem(F, w).solve(), [(0.5, 0.5)]).round(10)
+        array([2.])
     """
 
     def __init__(

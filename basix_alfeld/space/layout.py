@@ -231,7 +231,15 @@ def check_scalar_type(value: fem.Function | fem.Constant) -> None:
 
 
 def num_dofs(V: fem.FunctionSpace | ufl.MixedFunctionSpace) -> int:
-    """The global dimension of a smooth, vector or mixed space. Collective."""
+    """The global dimension of a smooth, vector or mixed space. Collective.
+
+    Raises:
+        ValueError: If the space is not on a split mesh.
+
+    Example:
+        >>> ba.num_dofs(V)
+        451
+    """
     return Layout(
         list(V.ufl_sub_spaces()) if isinstance(V, ufl.MixedFunctionSpace) else V
     ).size_global
