@@ -15,7 +15,8 @@ def joined(blocks: Sequence[Any]) -> tuple[ufl.Form, list[ufl.Argument]]:
 
     Each argument gets its block's place as its part, as on a `ufl.MixedFunctionSpace`.
     """
-    total, arguments = ufl.Form([]), []
+    total = ufl.Form([])
+    arguments: list[ufl.Argument] = []
     for place, block in _placed(blocks, ()):
         if not isinstance(block, ufl.Form | ufl.ZeroBaseForm):
             raise TypeError(

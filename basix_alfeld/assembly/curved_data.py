@@ -24,7 +24,7 @@ from ..space.points import Site, curved_site
 def refitted(basis: SmoothBasis, sample: Callable[[Site], NDArray], dofs: NDArray) -> NDArray:
     """Owned DOFs, with those of curved edges and of their cells' insides fitted anew. Collective.
 
-    The fit is by least squares, to the values of `sample` at the curved cells' nodes.
+    The fit is by least squares, to the values of `sample` at the curved cells' points.
     """
     macro = basis.macro
     assert macro.arcs is not None
@@ -40,7 +40,7 @@ def refitted(basis: SmoothBasis, sample: Callable[[Site], NDArray], dofs: NDArra
     fitted, marks = basis.zeros(), basis.zeros()
     with together(macro.comm):
         if len(cells):
-            sites = [_subcell_nodes(basis, cells, index, j) for j in range(3)]
+            sites = [_subcell_points(basis, cells, index, j) for j in range(3)]
             values = np.concatenate([sample(site)[0, 0] for site in sites]).T[..., None]
             tables = [site.rule.by_cell(basis.table(site.rule, 0)[0])[:, 0] for site in sites]
             table = np.concatenate(tables, axis=1) @ basis.cell_maps(cells)
@@ -51,19 +51,19 @@ def refitted(basis: SmoothBasis, sample: Callable[[Site], NDArray], dofs: NDArra
     return np.where(basis.summed(marks) > 0, basis.summed(fitted), dofs)
 
 
-def _subcell_nodes(basis: SmoothBasis, cells: NDArray, index: NDArray, subcell: int) -> Site:
-    """The Lagrange nodes of one subcell of each cell, moved if `index` gives it an arc."""
+def _subcell_points(basis: SmoothBasis, cells: NDArray, index: NDArray, subcell: int) -> Site:
+    """The Lagrange points of one subcell of each cell, moved if `index` gives it an arc."""
     macro, own = basis.macro, index[:, subcell]
     assert macro.arcs is not None
     arcs = chords_as_arcs(macro.vertices, cells, np.full(len(cells), subcell))
     arcs = replace(arcs, series=macro.arcs.series[own] * (own >= 0)[:, None, None])
-    return curved_site(arcs, basis.nodal_rule.points)[0]
+    return curved_site(arcs, basis.storage_rule.points)[0]
 
 
 def within_arcs(function: Callable, V: fem.FunctionSpace) -> Callable:
     """What `Function.interpolate` needs to call a Python function only in the domain.
 
-    The nodes of a curved subcell are moved into it, and the values there are carried back by their
+    The points of a curved subcell are moved into it, and the values there are carried back by their
     polynomial.
     """
     arcs, fields = macro_mesh(V.mesh).arcs, fields_of(V)
@@ -74,7 +74,7 @@ def within_arcs(function: Callable, V: fem.FunctionSpace) -> Callable:
     at_moved = np.array(lagrange.tabulate(0, moved.reshape(-1, 2)))
     at_moved = at_moved.reshape(len(arcs), lagrange.dim, lagrange.dim)
 
-    def at_nodes(x: NDArray) -> NDArray:
+    def at_points(x: NDArray) -> NDArray:
         x = x.reshape(3, -1, lagrange.dim).copy()
         x[:2, subcells] = (barycentric(moved) @ arcs.corners).transpose(2, 0, 1)
         given = np.array(function(x.reshape(3, -1)), dtype=float)
@@ -82,4 +82,4 @@ def within_arcs(function: Callable, V: fem.FunctionSpace) -> Callable:
         values[:, subcells] = np.linalg.solve(at_moved, values[:, subcells, :, None])[..., 0]
         return values.reshape(given.shape)
 
-    return at_nodes
+    return at_points

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import ufl
 from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 from ufl.algorithms.analysis import extract_constants
+from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from ..mesh.failures import together
@@ -24,8 +25,11 @@ from .regions import Region
 from .smoothness import higher_jets, warn_of_kinks
 from .vectors import VectorIntegrand
 
+# Functions and constants are UFL expressions too.
+Expression: TypeAlias = Expr | float | Sequence | NDArray
 
-def evaluate(expression: Any, points: ArrayLike) -> NDArray:
+
+def evaluate(expression: Expression, points: ArrayLike) -> NDArray:
     """Evaluate a function, or any UFL expression, at physical points. Collective.
 
     Where the expression jumps between cells, it is taken from one of them.

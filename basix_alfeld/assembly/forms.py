@@ -13,8 +13,8 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from ..mesh.failures import together, warn_once
-from ..mesh.internals import form_cache
 from ..mesh.macro import macro_mesh
+from ..private import form_cache
 from ..space.layout import Functions, Layout, LocalVector, Spaces, each
 from ..space.numbering import Numbering
 from ..symbolic.analysis import factorise
@@ -34,8 +34,12 @@ Unknown = list[tuple[fem.Function, list[LocalVector]]]
 _KINDS = "a functional", "a linear form", "a bilinear form"
 
 
+# Blocks are a list of linear forms, or a list of rows of bilinear ones.
+Blocks = Sequence[ufl.Form | Sequence[ufl.Form | None] | None]
+
+
 def form(
-    a: ufl.Form | Form | Sequence[Any], *, form_compiler_options: Mapping[str, Any] | None = None
+    a: ufl.Form | Form | Blocks, *, form_compiler_options: Mapping[str, Any] | None = None
 ) -> Form:
     """Prepare a UFL form for this package's assemblers and solvers. Collective.
 
@@ -239,10 +243,10 @@ class Form:
 
     def scatter(self, rows: Numbering, columns: Numbering) -> Scatter:
         """What makes a matrix of a bilinear form's `contributions`."""
-        blocks = [
-            b for integrand, region in self._matrix_parts for b in integrand.blocks_on(region)
+        couplings = [
+            b for integrand, region in self._matrix_parts for b in integrand.couplings_on(region)
         ]
-        return Scatter(rows, columns, blocks)
+        return Scatter(rows, columns, couplings)
 
     def contributions(self, unknown: Unknown | None = None) -> Iterator[Contribution]:
         """A bilinear form's cell matrices. Not collective."""
@@ -250,7 +254,7 @@ class Form:
         for integrand, region in self._matrix_parts:
             for index, part, matrices in integrand.contributions(region, known):
                 yield first + index, part, matrices
-            first += len(integrand.blocks_on(region))
+            first += len(integrand.couplings_on(region))
 
     @cached_property
     def unconstrained(self) -> Scatter:

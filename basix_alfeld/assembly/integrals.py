@@ -11,7 +11,7 @@ import numpy as np
 import ufl
 from numpy.typing import NDArray
 
-from ..mesh.arcs import NODES
+from ..mesh.arcs import SAMPLES
 from ..mesh.macro import MacroMesh
 from ..symbolic.analysis import Terms, estimate_degree, factorise
 from ..symbolic.graph import Jet
@@ -166,6 +166,6 @@ def _degrees_for_arcs(macro: MacroMesh) -> int:
     the arc's height, relative to its subcell.
     """
     assert macro.arcs is not None
-    heights = np.abs(macro.arcs.in_subcell(macro.arcs.offsets(NODES)))
+    heights = np.abs(macro.arcs.in_subcell(macro.arcs.offsets(SAMPLES)))
     height = max(macro.comm.allgather(heights.max(initial=0)))
     return int(np.ceil(np.log(_ROUND_OFF) / np.log(min(height, _TALLEST))))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from itertools import accumulate
-from typing import Any
+from typing import Any, TypeAlias
 
 import basix.ufl
 import numpy as np
@@ -16,7 +16,7 @@ from ufl.algorithms import extract_coefficients
 from ..mesh.failures import together
 from ..mesh.macro import Ancestry, is_split, macro_mesh
 from ..mesh.parallel import anywhere, lasting
-from ..reference.dofs import Block
+from ..reference.dofs import DofBlock
 from ..reference.polynomials import lowered, symmetric_power
 from ..space.basis import SmoothBasis
 from ..space.layout import Field, check_scalar_type, fields_of
@@ -26,12 +26,14 @@ from ..symbolic.lowering import Lowering
 from ..symbolic.parents import parent_level
 from ..symbolic.program import Program
 from .curved_data import refitted, within_arcs
-from .evaluate import as_expression, at_points, domains_of, mesh_of
+from .evaluate import Expression, as_expression, at_points, domains_of, mesh_of
 from .smoothness import warn_of_kinks
 from .transfer import from_unrelated, to_parent
 
+Data: TypeAlias = Expression | Callable[[NDArray], NDArray]
 
-def interpolate(u: fem.Function, expression: Any) -> None:
+
+def interpolate(u: fem.Function, expression: Data) -> None:
     """Set a function to the canonical smooth interpolant of an expression. Collective.
 
     Where a derivative that a DOF needs jumps between cells, the cells' values are averaged.
@@ -103,7 +105,7 @@ def _from_split(u: fem.Function, expression: Any) -> None:
 
 
 def _from_other_mesh(u: fem.Function, expression: Any) -> None:
-    """`interpolate`, by values at the nodes that store u, to which smooth fields are fitted."""
+    """`interpolate`, by values at the points that store u, to which smooth fields are fitted."""
     V, degree = u.function_space, u.ufl_element().embedded_superdegree
     element = basix.ufl.element("DG", V.mesh.basix_cell(), degree, shape=V.value_shape or None)
     values = fem.Function(fem.functionspace(V.mesh, element))
@@ -137,14 +139,14 @@ def _as_function(expression: Any, degree: int) -> fem.Function:
 
 
 def _fitted_dofs(field: Field, sampler: _Sampler, nodes: NDArray) -> NDArray:
-    """The owned DOFs that fit an expression's values at the nodes that store a field."""
+    """The owned DOFs that fit an expression's values at the points that store a field."""
     if not field.is_smooth:
         return _ordinary_dofs(field, sampler, nodes)
     sample = sampler(nodes)
     return field.fit(lambda site: sample(site)[0])
 
 
-def nodal_values(field: Field, lowering: Lowering, nodes: NDArray) -> tuple[NDArray, NDArray]:
+def point_values(field: Field, lowering: Lowering, nodes: NDArray) -> tuple[NDArray, NDArray]:
     """The owned DOFs that are values, and an expression's values there. Collective.
 
     Those of a smooth field lie at the vertices of the unsplit mesh.
@@ -235,7 +237,7 @@ class _Sampler:
 
 
 def _cell_dofs(
-    basis: SmoothBasis, sampler: _Sampler, node: int, blocks: Sequence[Block] = ()
+    basis: SmoothBasis, sampler: _Sampler, node: int, blocks: Sequence[DofBlock] = ()
 ) -> Iterator[tuple[Site, slice, NDArray]]:
     """A node's DOFs on the owned cells, as `SmoothBasis.average` takes them."""
     macro, reference = basis.macro, basis.reference

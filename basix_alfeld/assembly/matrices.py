@@ -26,7 +26,7 @@ from ..symbolic.graph import ONE, Graph, Jet
 from ..symbolic.lowering import Lowering
 from ..symbolic.program import Known, Program, chain_rule
 from .regions import Region
-from .scatter import Block, Contribution
+from .scatter import Contribution, Coupling
 from .vectors import Slot
 
 # A reference derivative of a test or trial function: a slot, and a row of its table.
@@ -51,11 +51,11 @@ class _Entry(NamedTuple):
 
 
 class MatrixIntegrand:
-    """Terms, sorted into blocks by their test and trial fields and sides."""
+    """Terms, sorted into couplings by their test and trial fields and sides."""
 
     def __init__(self, lowering: Lowering, terms: Terms):
         self.fields = [source.fields for source in lowering.sources[:2]]
-        # Of a symmetric form only the blocks on and above the diagonal are computed.
+        # Of a symmetric form only the couplings on and above the diagonal are computed.
         elements = [[field.element for field in fields] for fields in self.fields]
         self._is_symmetric = elements[0] == elements[1] and is_symmetric(lowering.graph, terms)
         if self._is_symmetric:
@@ -69,23 +69,25 @@ class MatrixIntegrand:
         factors = list(dict.fromkeys(f for *_, f in geometry if f != ONE))
         self._factors = Program(lowering, factors)
         self._factor_rows = {node: i for i, node in enumerate(factors)}
-        self.blocks: dict[tuple, list[_Entry]] = defaultdict(list)
+        self.couplings: dict[tuple, list[_Entry]] = defaultdict(list)
         for (test, trial, factor), node in geometry.items():
-            self.blocks[test[0][:2], trial[0][:2]].append(_Entry(test, trial, factor, rows[node]))
+            self.couplings[test[0][:2], trial[0][:2]].append(
+                _Entry(test, trial, factor, rows[node])
+            )
         self._centre = Rule((0,), np.zeros((1, lowering.macro.tdim)))
         self._plans: dict[tuple, _Plan] = {}
 
-    def blocks_on(self, region: Region) -> list[Block]:
-        keys = (k for key in self.blocks for k in [key, key[::-1]][: 1 + self._is_mirrored(key)])
-        return [Block((i, j), (region.sites[a], region.sites[b])) for (i, a), (j, b) in keys]
+    def couplings_on(self, region: Region) -> list[Coupling]:
+        keys = (k for key in self.couplings for k in [key, key[::-1]][: 1 + self._is_mirrored(key)])
+        return [Coupling((i, j), (region.sites[a], region.sites[b])) for (i, a), (j, b) in keys]
 
-    def _is_mirrored(self, block: tuple) -> bool:
-        return self._is_symmetric and block[0] != block[1]
+    def _is_mirrored(self, coupling: tuple) -> bool:
+        return self._is_symmetric and coupling[0] != coupling[1]
 
     def contributions(self, region: Region, known: Known) -> Iterator[Contribution]:
-        """The cell matrices of `blocks_on(region)`."""
+        """The cell matrices of `couplings_on(region)`."""
         rules = tuple(site.rule for site in region.sites)
-        plans = [self._plan(key, rules, region.weights) for key in self.blocks]
+        plans = [self._plan(key, rules, region.weights) for key in self.couplings]
         size = max(plan.shape[0] * plan.shape[1] for plan in plans)
         size += len(self._factor_rows) * int(np.prod(rules[0].shape))
         for part, (sites, _, volumes) in region.batches(size // _ROOM + 1):
@@ -95,24 +97,24 @@ class MatrixIntegrand:
                 self._factors.in_groups(*sites, known=known) if self._factor_rows else np.zeros(0)
             )
             indices = count()
-            for key, plan in zip(self.blocks, plans, strict=True):
+            for key, plan in zip(self.couplings, plans, strict=True):
                 matrices = [plan.matrices(geometry, factors)]
                 if self._is_mirrored(key):  # a copy, since the consumer may write to them
                     matrices.append(matrices[0].swapaxes(0, 1).copy())
-                yield from ((next(indices), part, block) for block in matrices)
+                yield from ((next(indices), part, values) for values in matrices)
 
-    def _plan(self, block: tuple, rules: tuple[Rule, ...], weights: NDArray) -> _Plan:
-        if (block, rules) not in self._plans:
-            fields = [self.fields[axis][field] for axis, (field, _) in enumerate(block)]
-            self._plans[block, rules] = _Plan(
+    def _plan(self, coupling: tuple, rules: tuple[Rule, ...], weights: NDArray) -> _Plan:
+        if (coupling, rules) not in self._plans:
+            fields = [self.fields[axis][field] for axis, (field, _) in enumerate(coupling)]
+            self._plans[coupling, rules] = _Plan(
                 [field.basis for field in fields],
-                [rules[side] for _, side in block],
+                [rules[side] for _, side in coupling],
                 weights,
-                self.blocks[block],
+                self.couplings[coupling],
                 self._factor_rows,
                 all(field.is_smooth for field in fields),
             )
-        return self._plans[block, rules]
+        return self._plans[coupling, rules]
 
 
 def _geometry(graph: Graph, terms: Terms) -> dict[tuple[Derivative, Derivative, int], int]:
@@ -158,13 +160,13 @@ def _in_reference_derivatives(
 
 
 class _Plan:
-    """How one block's matrices are made on one rule.
+    """How one coupling's matrices are made on one rule.
 
     Args:
         bases: The test and trial function's.
         rules: Theirs.
         weights: As in `Region`.
-        entries: The block's.
+        entries: The coupling's.
         factor_rows: Where `matrices` gets each f.
         is_polynomial: Whether both bases are polynomials on each subcell.
     """
@@ -204,10 +206,10 @@ class _Plan:
         return self._bases[axis].table(rule, slot.order)[slot.component, :, row]
 
     def _condensed_degree(self, entry: _Entry) -> int | None:
-        """The degree of the product of two derivatives, if its nodes are far fewer than the points.
+        """The degree of the product of two derivatives, if it is low for the rule.
 
-        That product equals its interpolant at Lagrange nodes, so the quadrature sum is the same sum
-        over the nodes, with weighted coefficients moved onto them.
+        That product equals its Lagrange interpolant, so the quadrature sum is the same sum over the
+        Lagrange points, with weighted coefficients moved onto them.
         """
         rule, tdim = self._rules[0], self._rules[0].points.shape[1]
         degree = max(

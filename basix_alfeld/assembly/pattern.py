@@ -1,6 +1,9 @@
-"""The sparsity of a distributed matrix, worked out on nodes rather than on single DOFs.
+"""The sparsity of a distributed matrix, worked out on bundles rather than on single DOFs.
 
-A rank's values are numbered through three arrays: PETSc's block of owned columns, its block of the
+A row bundle and a column bundle that share a cell are a pair. It fills a dense patch of the matrix,
+whose entry (i, j) is value number `start + i * step + j`. The pattern finds those two numbers.
+
+A rank's values are numbered through three arrays: PETSc's part for owned columns, its part for the
 other columns, and then what this rank adds to the rows of other ranks.
 """
 
@@ -18,17 +21,40 @@ from scipy import sparse
 from ..arrays import distinct, runs
 from ..mesh.failures import together
 from ..mesh.parallel import Route, anywhere, owners
-from ..space.numbering import Nodes, Numbering
+from ..space.numbering import Bundles, Numbering
 from . import aij
 
 _ATTRIBUTE = "basix_alfeld_pattern"
 
+Bundled = tuple[Bundles, Bundles]  # the rows and the columns of a coupling
 
-Coupling = tuple[Nodes, Nodes]
+
+class _Pairs(NamedTuple):
+    """The first row and column of some pairs' patches, and their sizes. Shape (pair,)."""
+
+    row: NDArray
+    column: NDArray
+    height: NDArray
+    width: NDArray
+
+    def as_coupling(self) -> Bundled:
+        """As if each pair had a cell of its own."""
+        return (
+            Bundles(self.row[:, None], self.height[:, None]),
+            Bundles(self.column[:, None], self.width[:, None]),
+        )
 
 
-class _Block(NamedTuple):
-    """A CSR pattern in which the rows of each node are stored once."""
+class _Graph(NamedTuple):
+    """Which bundles meet. The matrix's entries are the indices of the pairs."""
+
+    matrix: sparse.csr_array
+    rows: Bundles  # sorted, shape (bundle,)
+    columns: Bundles
+
+
+class _Csr(NamedTuple):
+    """A CSR pattern in which the rows of each bundle are stored once."""
 
     offsets: NDArray
     lines: sparse.csr_array
@@ -48,70 +74,87 @@ class Pattern:
     """Calls are collective.
 
     Attributes:
-        pairs: For each coupling, the index of each pair, shape (cell, row node, column node).
+        pairs: For each coupling, the index of each pair, shape (cell, row bundle, column bundle).
         places: For each pair, where its first row starts in the values, and the step to the next.
     """
 
-    def __init__(self, rows: Numbering, columns: Numbering, couplings: Sequence[Coupling]):
+    def __init__(self, rows: Numbering, columns: Numbering, couplings: Sequence[Bundled]):
         comm = self.comm = rows.comm
         self.shape = (rows.size_local, rows.size_global), (columns.size_local, columns.size_global)
-        row_range, column_range = (side.starts[comm.rank :][:2] for side in (rows, columns))
         self._token = object()  # marks this pattern's matrices without keeping it alive
+        own_rows = range(*rows.starts[comm.rank :][:2])
+        own_columns = range(*columns.starts[comm.rank :][:2])
 
         # The owners of other ranks' rows must make room for the pairs that this rank adds there.
-        away = _pairs_outside(couplings, *row_range)
-        destinations = owners(rows.starts, away[:, 0])
-        arrived = Route(comm, destinations).send(away)
-        extra = [(Nodes(*p.T[::2, :, None]), Nodes(*p.T[1::2, :, None])) for p in (away, arrived)]
-        graph, row_nodes, column_nodes, pairs = _node_graph([*couplings, *extra])
-        *self.pairs, sent_pairs, arrived_pairs = pairs
+        sent = _pairs_outside(couplings, own_rows)
+        destinations = owners(rows.starts, sent.row)
+        arrived = _Pairs(*Route(comm, destinations).send(np.column_stack(sent)).T)
+        graph, indices = _bundle_graph([*couplings, sent.as_coupling(), arrived.as_coupling()])
+        *self.pairs, sent_indices, arrived_indices = indices
 
-        self.places = np.zeros((graph.nnz, 2), dtype=np.int32)
-        self._blocks: list[_Block] = []
-        self._ends = [0]
-        own_rows = slice(*np.searchsorted(row_nodes.first, row_range))
-        graph, heights = graph[own_rows], row_nodes.sizes[own_rows]
-        is_own = (column_nodes.first >= column_range[0]) & (column_nodes.first < column_range[1])
-        for chosen, shift in (is_own, column_range[0]), (~is_own, 0):
-            self._add_block(
-                graph if chosen.all() else graph[:, chosen],
-                Nodes(row_nodes.first[own_rows] - row_range[0], heights),
-                Nodes(column_nodes.first[chosen] - shift, column_nodes.sizes[chosen]),
-            )
+        self.places = np.zeros((graph.matrix.nnz, 2), dtype=np.int32)
+        self._parts: list[_Csr] = []
+        self._ends = [0]  # of the arrays of values
+        self._place_own_rows(graph, own_rows, own_columns)
+        self._place_sent(sent, sent_indices.ravel())
+        self._route = Route(comm, np.repeat(destinations, sent.height * sent.width))
+        self._arrivals = self._entries(arrived, arrived_indices.ravel())
 
-        sent = away[:, 2] * away[:, 3]
-        self.size = self._ends[-1] + int(sent.sum())
-        with together(comm):
+    def _place_own_rows(self, graph: _Graph, own_rows: range, own_columns: range) -> None:
+        """Add PETSc's two parts. It numbers owned columns from 0, and the others globally."""
+        owned = slice(*np.searchsorted(graph.rows.first, [own_rows.start, own_rows.stop]))
+        matrix = graph.matrix[owned]
+        rows = Bundles(graph.rows.first[owned] - own_rows.start, graph.rows.sizes[owned])
+        first, sizes = graph.columns
+        is_own = (first >= own_columns.start) & (first < own_columns.stop)
+        for chosen, shift in (is_own, own_columns.start), (~is_own, 0):
+            columns = Bundles(first[chosen] - shift, sizes[chosen])
+            self._add_part(matrix if chosen.all() else matrix[:, chosen], rows, columns)
+
+    def _add_part(self, graph: sparse.csr_array, rows: Bundles, columns: Bundles) -> None:
+        """Expand part of the bundle graph to CSR offsets and indices, and place its pairs.
+
+        All rows of a bundle have the same columns, its line. So a pair's step is the line's length,
+        and it starts in the bundle's first row, after the widths of the line's earlier pairs.
+        """
+        widths = columns.sizes[graph.indices]
+        before = np.concatenate([[0], np.cumsum(widths)])  # each pair, in all lines joined
+        line_offsets = before[graph.indptr]
+        lengths, pairs_per_line = np.diff(line_offsets), np.diff(graph.indptr)
+
+        offsets = np.zeros(self.shape[0][0] + 1, dtype=np.int64)
+        offsets[1 + runs(rows.first, rows.sizes)] = np.repeat(lengths, rows.sizes)
+        np.cumsum(offsets, out=offsets)
+
+        shifts = self._ends[-1] + offsets[rows.first] - line_offsets[:-1]
+        self.places[graph.data, 0] = np.repeat(shifts, pairs_per_line) + before[:-1]
+        self.places[graph.data, 1] = np.repeat(lengths.astype(np.int32), pairs_per_line)
+
+        indices = runs(columns.first[graph.indices], widths, PETSc.IntType)
+        lines = sparse.csr_array(
+            (np.ones(len(indices), dtype=bool), indices, line_offsets.astype(PETSc.IntType)),
+            (len(lengths), self.shape[1][1]),
+        )
+        self._parts.append(_Csr(offsets.astype(PETSc.IntType), lines, rows.sizes))
+        self._ends.append(self._ends[-1] + int(offsets[-1]))
+
+    def _place_sent(self, sent: _Pairs, indices: NDArray) -> None:
+        """Give the patches in other ranks' rows the third array, one after another."""
+        areas = sent.height * sent.width
+        self.size = self._ends[-1] + int(areas.sum())
+        with together(self.comm):
             if self.size > np.iinfo(np.int32).max:
                 raise OverflowError(
                     "A rank's part of the matrix has over 2^31 entries. Use more ranks."
                 )
-        self.places[sent_pairs.ravel()] = np.c_[self._ends[-1] + np.cumsum(sent) - sent, away[:, 3]]
-        self._route = Route(comm, np.repeat(destinations, sent))
-        start, step, height, width = np.c_[self.places[arrived_pairs.ravel()], arrived[:, 2:]].T
-        row_starts = np.repeat(start, height) + np.repeat(step, height) * runs(0 * height, height)
-        self._arrivals = runs(row_starts, np.repeat(width, height))
+        self.places[indices, 0] = self._ends[-1] + np.cumsum(areas) - areas
+        self.places[indices, 1] = sent.width
 
-    def _add_block(self, graph: sparse.csr_array, rows: Nodes, columns: Nodes) -> None:
-        """Expand part of the node graph to CSR offsets and indices, and place its pairs."""
-        widths = columns.sizes[graph.indices]
-        before = np.concatenate([[0], np.cumsum(widths)])
-        line_offsets = before[graph.indptr]  # of one row for each node
-        lengths, counts = np.diff(line_offsets), np.diff(graph.indptr)
-        offsets = np.zeros(self.shape[0][0] + 1, dtype=np.int64)
-        offsets[1 + runs(rows.first, rows.sizes)] = np.repeat(lengths, rows.sizes)
-        np.cumsum(offsets, out=offsets)
-        shifts = self._ends[-1] + offsets[rows.first] - line_offsets[:-1]
-        self.places[graph.data, 0] = np.repeat(shifts, counts) + before[:-1]
-        self.places[graph.data, 1] = np.repeat(lengths.astype(np.int32), counts)
-
-        line = runs(columns.first[graph.indices], widths, PETSc.IntType)
-        lines = sparse.csr_array(
-            (np.ones(len(line), dtype=bool), line, line_offsets.astype(PETSc.IntType)),
-            (len(lengths), self.shape[1][1]),
-        )
-        self._blocks.append(_Block(offsets.astype(PETSc.IntType), lines, rows.sizes))
-        self._ends.append(self._ends[-1] + int(offsets[-1]))
+    def _entries(self, pairs: _Pairs, indices: NDArray) -> NDArray:
+        """The numbers of the values of some pairs' patches, row by row."""
+        start, step = np.repeat(self.places[indices], pairs.height, axis=0).T
+        row_in_patch = runs(np.zeros_like(pairs.height), pairs.height)
+        return runs(start + step * row_in_patch, np.repeat(pairs.width, pairs.height))
 
     @property
     def bytes_sent(self) -> int:
@@ -120,8 +163,8 @@ class Pattern:
 
     def create_matrix(self) -> PETSc.Mat:
         """A matrix of zeros."""
-        blocks = [block.csr() for block in self._blocks]
-        csr = blocks[0] if self.comm.size == 1 else tuple(blocks)
+        parts = [part.csr() for part in self._parts]
+        csr = parts[0] if self.comm.size == 1 else tuple(parts)
         borrowing = PETSc.Mat().createAIJWithArrays(self.shape, csr, comm=self.comm)
         A = borrowing.duplicate()  # which owns its arrays, so that they last as long as it does
         borrowing.destroy()
@@ -148,50 +191,51 @@ class Pattern:
         A.assemble()
 
 
-def _pairs_outside(couplings: Sequence[Coupling], start: int, stop: int) -> NDArray:
-    """The distinct pairs whose rows are not in a range, as rows (row, column, height, width)."""
-    found = [np.zeros((0, 4), dtype=np.int64)]
+def _pairs_outside(couplings: Sequence[Bundled], own_rows: range) -> _Pairs:
+    """The distinct pairs in other ranks' rows, without the empty ones."""
+    found = [np.zeros((len(_Pairs._fields), 0), dtype=np.int64)]
     for rows, columns in couplings:
-        cells, nodes = np.nonzero((rows.first < start) | (rows.first >= stop))
-        entries = (
-            rows.first[cells, nodes, None],
-            columns.first[cells],
-            rows.sizes[cells, nodes, None],
-            columns.sizes[cells],
+        cells, bundles = np.nonzero((rows.first < own_rows.start) | (rows.first >= own_rows.stop))
+        grid = _Pairs(
+            row=rows.first[cells, bundles, None],
+            column=columns.first[cells],
+            height=rows.sizes[cells, bundles, None],
+            width=columns.sizes[cells],
         )
-        found.append(np.stack(np.broadcast_arrays(*entries), axis=2).reshape(-1, 4))
-    pairs = np.concatenate(found)
-    pairs = pairs[pairs[:, 2:].all(axis=1)]
-    keys = pairs[:, 0] * (pairs[:, 1].max(initial=0) + 1) + pairs[:, 1]
-    return pairs[np.unique(keys, return_index=True)[1]]
+        found.append(np.reshape(np.broadcast_arrays(*grid), (len(grid), -1)))
+    table = np.hstack(found)
+    pairs = _Pairs(*table)
+    filled = np.flatnonzero(pairs.height * pairs.width)
+    keys = pairs.row[filled] * (pairs.column.max(initial=0) + 1) + pairs.column[filled]
+    _, firsts = np.unique(keys, return_index=True)
+    return _Pairs(*table[:, filled[firsts]])
 
 
-def _distinct(side: Sequence[Nodes]) -> tuple[Nodes, list[NDArray]]:
-    """The sorted distinct nodes, and the index among them of each one given."""
+def _distinct(side: Sequence[Bundles]) -> tuple[Bundles, list[NDArray]]:
+    """The sorted distinct bundles, and the index among them of each one given."""
     first, inverse = distinct(np.concatenate([n.first.ravel() for n in side]))
     indices = _split_like(inverse.astype(np.int32), [n.first.shape for n in side])
     sizes = np.empty(len(first), dtype=np.int32)
-    for index, nodes in zip(indices, side, strict=True):
-        sizes[index] = nodes.sizes
-    return Nodes(first, sizes), indices
+    for index, bundles in zip(indices, side, strict=True):
+        sizes[index] = bundles.sizes
+    return Bundles(first, sizes), indices
 
 
-def _node_graph(
-    couplings: Sequence[Coupling],
-) -> tuple[sparse.csr_array, Nodes, Nodes, list[NDArray]]:
-    """The graph of nodes, whose entries are the pairs' indices, its nodes, and `Pattern.pairs`."""
-    (row_nodes, rows), (column_nodes, columns) = map(_distinct, zip(*couplings, strict=True))
+def _bundle_graph(couplings: Sequence[Bundled]) -> tuple[_Graph, list[NDArray]]:
+    """The graph, and for each coupling its `Pattern.pairs`."""
+    row_bundles, rows = _distinct([rows for rows, _ in couplings])
+    column_bundles, columns = _distinct([columns for _, columns in couplings])
     grids = [
         np.broadcast_arrays(r[:, :, None], c[:, None]) for r, c in zip(rows, columns, strict=True)
     ]
-    ends = tuple(
-        np.concatenate([grid.ravel() for grid in side]) for side in zip(*grids, strict=True)
-    )
-    shape = len(row_nodes.first), len(column_nodes.first)
-    graph = sparse.csr_array((np.ones(len(ends[0]), dtype=bool), ends), shape)
-    graph.data = np.arange(graph.nnz, dtype=np.int32)
-    pairs = graph[ends] if graph.nnz else graph.data
-    return graph, row_nodes, column_nodes, _split_like(pairs, [grid[0].shape for grid in grids])
+    i = np.concatenate([row_grid.ravel() for row_grid, _ in grids])
+    j = np.concatenate([column_grid.ravel() for _, column_grid in grids])
+    shape = len(row_bundles.first), len(column_bundles.first)
+    matrix = sparse.csr_array((np.ones(len(i), dtype=bool), (i, j)), shape)  # merges repeats
+    matrix.data = np.arange(matrix.nnz, dtype=np.int32)
+    indices = matrix[i, j] if matrix.nnz else matrix.data
+    shapes = [row_grid.shape for row_grid, _ in grids]
+    return _Graph(matrix, row_bundles, column_bundles), _split_like(indices, shapes)
 
 
 def _split_like(flat: NDArray, shapes: list[tuple[int, ...]]) -> list[NDArray]:

@@ -16,24 +16,24 @@ from ..space.points import Site
 from .pattern import Pattern
 
 
-class Block(NamedTuple):
+class Coupling(NamedTuple):
     """The cells on which one field's rows meet one field's columns."""
 
     fields: tuple[int, int]
     sites: tuple[Site, Site]
 
 
-# The index of a block, a part of its cells, and their matrices (row, column, cell).
+# The index of a coupling, a part of its cells, and their matrices (row, column, cell).
 Contribution = tuple[int, slice, NDArray]
 
 
 class Scatter:
     """Calls are collective."""
 
-    def __init__(self, rows: Numbering, columns: Numbering, blocks: Sequence[Block]):
-        self.numberings, self.blocks = (rows, columns), blocks
-        couplings = [(rows.nodes(i, a), columns.nodes(j, b)) for (i, j), (a, b) in blocks]
-        self.pattern = Pattern(rows, columns, couplings)
+    def __init__(self, rows: Numbering, columns: Numbering, couplings: Sequence[Coupling]):
+        self.numberings, self.couplings = (rows, columns), couplings
+        bundled = [(rows.bundles(i, a), columns.bundles(j, b)) for (i, j), (a, b) in couplings]
+        self.pattern = Pattern(rows, columns, bundled)
         sides: dict[tuple, kernel.Side] = {}
 
         def side(numbering: Numbering, field: int, site: Site) -> kernel.Side:
@@ -41,7 +41,7 @@ class Scatter:
                 sides[key] = numbering.side(field, site)
             return sides[key]
 
-        self._sides = [(side(rows, i, a), side(columns, j, b)) for (i, j), (a, b) in blocks]
+        self._sides = [(side(rows, i, a), side(columns, j, b)) for (i, j), (a, b) in couplings]
 
     def assemble(
         self, contributions: Iterable[Contribution], A: PETSc.Mat | None = None
@@ -58,7 +58,7 @@ class Scatter:
             return A
         with pattern.filling(A) as values, together(pattern.comm), np.errstate(all="ignore"):
             for index, part, matrices in contributions:
-                fields, sites = self.blocks[index]
+                fields, sites = self.couplings[index]
                 for axis, numbering in enumerate(self.numberings):
                     numbering.prepare(fields[axis], sites[axis].select(part), matrices, axis)
                 kernel.add_matrices(

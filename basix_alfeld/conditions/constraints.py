@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from dolfinx import fem
@@ -16,12 +16,16 @@ from ..mesh.failures import together
 from ..mesh.internals import unwrap
 from ..mesh.macro import Ancestry
 from ..mesh.parallel import Route, anywhere
-from ..reference.dofs import Block
+from ..reference.dofs import DofBlock
 from ..space.basis import SmoothBasis
 from ..space.layout import Layout, each
 from ..space.numbering import Numbering, Reduction
+from .dirichlet import DirichletBC
 from .equations import Condition, Equations, Tie, root_weights, solve_equations
+from .points import PointSupport
 from .ties import Ties
+
+BoundaryCondition: TypeAlias = DirichletBC | PointSupport | fem.DirichletBC
 
 _PRIORITIES_PER_CONDITION = 1000  # more than any derivative order
 _SQUARINGS = 4  # a vertex has fewer than 2^5 orders
@@ -31,10 +35,10 @@ class _ConstrainedBlock:
     """The solved equations of one block of one field, on the ranks that own its entities."""
 
     def __init__(
-        self, basis: SmoothBasis, first_dof: int, block: Block, equations: list[Equations]
+        self, basis: SmoothBasis, first_dof: int, block: DofBlock, equations: list[Equations]
     ):
         self.block, self._equations = block, equations
-        self._node_size = basis.node_sizes[0]
+        self._bundle_size = basis.bundle_sizes[0]
         count = len(block.derivatives)
         entities = np.concatenate([np.zeros(0, int), *(e.entities for e in equations)])
         table = [np.c_[e.coefficients, e.tilt, e.priority] for e in equations]
@@ -49,14 +53,14 @@ class _ConstrainedBlock:
 
     def coupling(self) -> tuple[NDArray, ...]:
         """What other DOFs of their vertex take from these: values, rows and columns. Collective."""
-        node_size = self._node_size
+        bundle_size = self._bundle_size
         table = [
-            np.zeros((len(e.tilt), node_size)) if e.coupling is None else e.coupling
+            np.zeros((len(e.tilt), bundle_size)) if e.coupling is None else e.coupling
             for e in self._equations
         ]
-        arrived = self._route.send(np.concatenate([np.zeros((0, node_size)), *table]))
+        arrived = self._route.send(np.concatenate([np.zeros((0, bundle_size)), *table]))
         values = self.solution.inverse @ arrived[self.solution.members] / self.weights
-        columns = self.dofs[:, :1] - self.block.start % node_size + np.arange(node_size)
+        columns = self.dofs[:, :1] - self.block.start % bundle_size + np.arange(bundle_size)
         return np.broadcast_arrays(values, self.dofs, columns)
 
     def values(self) -> NDArray:
@@ -221,8 +225,8 @@ class Constraints:
             bc.check_data()
         g = np.zeros(self.layout.size_local)
         with np.errstate(all="ignore"):
-            for part in self._blocks:
-                g[part.dofs] = part.values()
+            for block in self._blocks:
+                g[block.dofs] = block.values()
         if self._stock:
             layout, functions = self.layout, each(self.layout.create_functions())
             for bc in self._stock:

@@ -21,7 +21,7 @@ from numpy.typing import NDArray
 
 from ..assembly.interpolate import derivatives
 from ..mesh.arcs import Arcs, edge_ends
-from ..reference.dofs import Block
+from ..reference.dofs import DofBlock
 from ..reference.polynomials import bernstein, multi_indices, multinomials, symmetric_power
 from ..space.basis import SmoothBasis
 from ..space.points import Site, arc_batches, arc_site
@@ -94,7 +94,7 @@ class ArcConditions:
                 signs = self._signs(arcs, block)[:, None, None]
                 yield Tie(block, arcs.cells, signs * moments)
 
-    def _at_ends(self, arcs: Arcs, site: Site, block: Block, order: int) -> Equations:
+    def _at_ends(self, arcs: Arcs, site: Site, block: DofBlock, order: int) -> Equations:
         """The equations that differentiate D_l u until they have the block's order."""
         graph, steps = self._lowering.graph, block.order - order
         function = graph.leaf("jet", Jet(_ANY_FUNCTION, 0, 0, (0, 0), self.basis.degree))
@@ -126,7 +126,7 @@ class ArcConditions:
             coupling,
         )
 
-    def _on_edges(self, arcs: Arcs, block: Block) -> Equations:
+    def _on_edges(self, arcs: Arcs, block: DofBlock) -> Equations:
         node, data = self._data[block.order], None
         if node != ZERO:
             moments = self._moments(arcs, block)
@@ -144,10 +144,10 @@ class ArcConditions:
             data,
         )
 
-    def _edge_blocks(self, arcs: Arcs) -> list[Block]:
+    def _edge_blocks(self, arcs: Arcs) -> list[DofBlock]:
         return [b for b in self.blocks if b.entity == (1, arcs.facets[0]) and b.order in self._data]
 
-    def _signs(self, arcs: Arcs, block: Block) -> NDArray:
+    def _signs(self, arcs: Arcs, block: DofBlock) -> NDArray:
         """From outward derivatives to those along the edge's own normal, which both cells share."""
         own = self.macro.frames(arcs.cells, block.vertices)[:, 0]
         outward = self.macro.outward_normals(arcs.cells, arcs.facets)
@@ -158,7 +158,7 @@ class ArcConditions:
         program = Program(self._lowering, nodes)
         return lambda: program(site)[:, 0].T
 
-    def _moments(self, arcs: Arcs, block: Block) -> NDArray:
+    def _moments(self, arcs: Arcs, block: DofBlock) -> NDArray:
         """The weights (arc, moment, point) of Legendre moments, by the length of the arc."""
         speeds = np.linalg.norm(arcs.tangents(self._t), axis=2) / arcs.lengths[:, None]
         polynomials = legendre.legvander(2 * self._t - 1, len(block.moments) - 1).T
@@ -201,6 +201,6 @@ def _taylor_shift(jets: NDArray, offsets: NDArray) -> NDArray:
 
 def _low_degree_fit(basis: SmoothBasis) -> NDArray:
     """From a function's reference DOFs to those of the nearest polynomial of degree r + 1."""
-    points = basis.nodal_rule.barycentric.reshape(-1, 3)
+    points = basis.storage_rule.barycentric.reshape(-1, 3)
     polynomials = bernstein(basis.reference.smoothness + 1, points)
-    return basis.nodal_fit @ polynomials @ np.linalg.pinv(polynomials) @ basis.nodal_values
+    return basis.storage_fit @ polynomials @ np.linalg.pinv(polynomials) @ basis.storage_values

@@ -11,7 +11,7 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike, NDArray
 
-from ..assembly.interpolate import as_data, derivatives, field_components, is_python_function
+from ..assembly.interpolate import Data, as_data, derivatives, field_components, is_python_function
 from ..assembly.smoothness import kinks, warn_of_kinks
 from ..mesh.arcs import Arcs
 from ..mesh.curves import inherited, with_ghosts
@@ -20,7 +20,7 @@ from ..mesh.macro import Ancestry, MacroMesh, arc_indices, facet_opposites, span
 from ..mesh.outline import Outline, too_coarse
 from ..mesh.parallel import anywhere
 from ..mesh.tags import on_macro_cells
-from ..reference.dofs import Block
+from ..reference.dofs import DofBlock
 from ..reference.mapping import normal_frame
 from ..reference.polynomials import sub_simplices, symmetric_power
 from ..space.layout import Field, fields_of
@@ -39,7 +39,7 @@ _FEWEST_SIDES = 7  # of a polygon with one edge a side that is more likely meant
 
 def dirichletbc(
     V: fem.FunctionSpace,
-    value: Any = 0,
+    value: Data = 0,
     *,
     orders: Iterable[int],
     facets: ArrayLike | None = None,
@@ -266,7 +266,13 @@ class DirichletBC(Condition):
         ]
 
     def _on_entity(
-        self, field: Field, index: int, surface: Surface, block: Block, cells: NDArray, facet: int
+        self,
+        field: Field,
+        index: int,
+        surface: Surface,
+        block: DofBlock,
+        cells: NDArray,
+        facet: int,
     ) -> Equations:
         """The equations that a local facet of some cells puts on a block of one of its entities."""
         macro, (t, entity) = field.macro, block.entity
@@ -295,7 +301,7 @@ class DirichletBC(Condition):
         self,
         field: Field,
         index: int,
-        block: Block,
+        block: DofBlock,
         cells: NDArray,
         facet: int,
         directions: NDArray,
@@ -325,7 +331,7 @@ class DirichletBC(Condition):
         return data
 
 
-def _blocks_on(field: Field, marked: NDArray) -> Iterator[tuple[Block, NDArray, int]]:
+def _blocks_on(field: Field, marked: NDArray) -> Iterator[tuple[DofBlock, NDArray, int]]:
     """For each local facet, the cells that have it marked, with each block that lies on it."""
     for facet, vertices in enumerate(sub_simplices(field.macro.tdim, field.macro.tdim - 1)):
         cells = np.flatnonzero(marked[:, facet]).astype(np.int32)

@@ -19,16 +19,21 @@ from numpy.typing import NDArray
 
 from ..arrays import padded_groups
 from ..mesh.macro import Ancestry
-from ..reference.dofs import Block
+from ..reference.dofs import DofBlock
 from ..reference.polynomials import multinomials, symmetric_power
 from ..space.layout import Field
 from ..symbolic.lowering import Lowering
+
+# Equations have norm about 1. A smaller singular value than this is round-off, whatever the tilt.
+_ROUND_OFF = 1e-12
+_LEAST_PIVOT = 1e-13  # once earlier equations are projected out, which makes values smaller
+_SMALL_TURN = 1e-6  # for a difference quotient that only has to be roughly right
 
 
 class Equations(NamedTuple):
     """Equations for a block's DOFs on some entities. Each holds for every moment."""
 
-    block: Block
+    block: DofBlock
     entities: NDArray  # (equation,)
     coefficients: NDArray  # (equation, derivative)
     tilt: NDArray  # (equation,): the angle by which its directions may be wrong
@@ -40,7 +45,7 @@ class Equations(NamedTuple):
 class Tie(NamedTuple):
     """The moments that take the place of a block's DOFs on an edge of some cells."""
 
-    block: Block
+    block: DofBlock
     cells: NDArray
     moments: NDArray | None  # (cell, moment, reference function); None for the DOFs themselves
 
@@ -100,59 +105,73 @@ class Solution(NamedTuple):
 
 
 def solve_equations(
-    block: Block, entities: NDArray, coefficients: NDArray, tilt: NDArray, priority: NDArray
+    block: DofBlock, entities: NDArray, coefficients: NDArray, tilt: NDArray, priority: NDArray
 ) -> Solution:
-    """Satisfy each priority's equations as well as those before them allow."""
+    """Satisfy each priority's equations as well as those before them allow.
+
+    For one entity, let d = X b solve the earlier equations for the data b, and let P project onto
+    the directions that they leave free. For the next priority's equations R d = S b, where S picks
+    their data, take the SVD U s V^T of R P. Keep as many values as the rank has grown by. Then
+
+        X += V s^-1 U^T (S - R X),    P -= V V^T.
+
+    All entities do this at once, each with its own least priority that is left.
+    """
     distinct, members = padded_groups(entities)
-    size = coefficients.shape[1]
-    rows, tilt = coefficients[members] * (members >= 0)[..., None], tilt[members]
-    pending = np.where(members >= 0, priority[members], np.inf)
+    count, size, is_member = len(distinct), coefficients.shape[1], members >= 0
+    rows, tilt = coefficients[members] * is_member[..., None], tilt[members]
+    pending = np.where(is_member, priority[members], np.inf)
     taken = np.zeros(members.shape, dtype=bool)
-    inverse = np.zeros((len(distinct), size, members.shape[1]))
-    free = np.tile(np.eye(size), (len(distinct), 1, 1))  # a projector
-    rank = np.zeros(len(distinct), dtype=int)
+    X = np.zeros((count, size, members.shape[1]))
+    P = np.tile(np.eye(size), (count, 1, 1))
+    rank = np.zeros(count, dtype=int)
     while len(active := np.flatnonzero(np.isfinite(pending).any(axis=1))):
-        now = pending[active] == pending[active].min(axis=1, keepdims=True)
-        taken[active] |= now
+        is_next = pending[active] == pending[active].min(axis=1, keepdims=True)
+        taken[active] |= is_next
         pending[taken] = np.inf
-        gained = (
-            _certain_rank(block, rows[active] * taken[active, :, None], tilt[active]) - rank[active]
-        )
-        new_rows = rows[active] * now[..., None]
-        u, s, vt = np.linalg.svd(new_rows @ free[active], full_matrices=False)
-        keep = (np.arange(s.shape[1]) < gained[:, None]) & (s > 1e-13)
-        v = vt.swapaxes(1, 2) * keep[:, None]
-        misfit = now[..., None] * np.eye(now.shape[1]) - new_rows @ inverse[active]
-        inverse[active] += v / np.where(keep, s, 1)[:, None] @ u.swapaxes(1, 2) @ misfit
-        free[active] -= v @ vt
+        S = is_next[..., None] * np.eye(members.shape[1])
+        R = is_next[..., None] * rows[active]
+
+        all_rows = taken[active, :, None] * rows[active]
+        gained = _certain_rank(block, all_rows, tilt[active]) - rank[active]
+        U, s, Vt = np.linalg.svd(R @ P[active], full_matrices=False)
+        keep = (np.arange(s.shape[1]) < gained[:, None]) & (s > _LEAST_PIVOT)
+        V = Vt.swapaxes(1, 2) * keep[:, None]
+
+        pseudo_inverse = V / np.where(keep, s, 1)[:, None] @ U.swapaxes(1, 2)
+        X[active] += pseudo_inverse @ (S - R @ X[active])
+        P[active] -= V @ Vt
         rank[active] += keep.sum(axis=1)
-    _, directions = np.linalg.eigh(free)
-    return Solution(distinct, members, inverse, directions, np.arange(size) >= rank[:, None])
+    _, directions = np.linalg.eigh(P)  # the fixed ones, of eigenvalue 0, come first
+    return Solution(distinct, members, X, directions, np.arange(size) >= rank[:, None])
 
 
-def _certain_rank(block: Block, rows: NDArray, tilt: NDArray) -> NDArray:
+def _certain_rank(block: DofBlock, rows: NDArray, tilt: NDArray) -> NDArray:
     """The number of singular values that turning each row within its tilt could not make zero.
 
     A fixed threshold cannot do: a shallow true corner gives a power of its angle, which may be
     smaller than what a rounded straight edge or right angle gives.
+
+    A value is u^T R v. A turn of row r by the angle t changes it by t u_r (R_r W v), where W is
+    one of `_rotations`. The doubt is the sum over the rows of the largest such change.
     """
     u, s, vt = np.linalg.svd(rows, full_matrices=False)
-    turned = np.einsum(
-        "era,wab,esb->ersw", rows, _rotations(len(block.others), block.order), vt, optimize=True
-    )
+    rotations = _rotations(len(block.others), block.order)
+    # The indices: entity, row, singular value, plane of rotation, and the derivatives a and b.
+    turned = np.einsum("era,pab,esb->ersp", rows, rotations, vt, optimize=True)
     doubt = np.einsum("er,ers,ers->es", tilt, np.abs(u), np.linalg.norm(turned, axis=3))
-    return (s > doubt + 1e-12).sum(axis=1)
+    return (s > doubt + _ROUND_OFF).sum(axis=1)
 
 
 @cache
 def _rotations(normals: int, order: int) -> NDArray:
     """How weighted derivatives change as the frame turns, shape (plane, derivative, derivative)."""
-    identity, step = np.eye(normals), 1e-6
+    identity = np.eye(normals)
     size = len(weighted_power(identity[..., None], order)[0])
     rates = []
     for a, b in combinations(identity, 2):
-        turned = identity + step * (np.outer(a, b) - np.outer(b, a))
-        rates.append((weighted_power(turned[..., None], order)[0] - np.eye(size)) / step)
+        turned = identity + _SMALL_TURN * (np.outer(a, b) - np.outer(b, a))
+        rates.append((weighted_power(turned[..., None], order)[0] - np.eye(size)) / _SMALL_TURN)
     return np.reshape(rates, (-1, size, size))
 
 

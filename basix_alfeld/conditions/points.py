@@ -11,7 +11,7 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from ..assembly.evaluate import at_points
-from ..assembly.interpolate import as_data, field_components
+from ..assembly.interpolate import Data, as_data, field_components
 from ..assembly.smoothness import higher_jets, warn_of_kinks
 from ..mesh.failures import together
 from ..mesh.locate import locate
@@ -24,7 +24,7 @@ from .dirichlet import smooth_fields
 from .equations import Condition, Equations
 
 
-def point_support(V: fem.FunctionSpace, points: ArrayLike, value: Any = 0) -> PointSupport:
+def point_support(V: fem.FunctionSpace, points: ArrayLike, value: Data = 0) -> PointSupport:
     """Prescribe the value at points, as columns do under a plate. It goes in `bcs`. Collective.
 
     Args:

@@ -16,6 +16,12 @@ from ..mesh.macro import Ancestry, MacroMesh, arc_indices, facet_entities, spann
 from ..mesh.parallel import Route
 from ..mesh.quality import CORNER_ANGLE, ROUNDING, facet_areas, facet_tilts, least_turns
 
+# Shallow corners look like a curve if their facets face many ways. A few are enough if the corners
+# are clearly more than rounding. Each pair is a number of normals and the distance that parts two.
+_CLEAR_BENDS, _ANY_BENDS = (6, 0.01), (24, 0.05)
+_FLAT = 1e-12  # the angle that round-off leaves between the normals of one plane
+_RIDGE_TILT = 0.25  # times the kink: how wrong the mean normal of one side of a ridge may be
+
 
 def coarsened(facets: NDArray, ancestry: Ancestry) -> NDArray:
     """The facets of a coarser mesh that hold some of these."""
@@ -48,35 +54,44 @@ class Surface:
 
     def __init__(self, macro: MacroMesh, marked: NDArray, curved: bool):
         self.macro, self._root = macro, macro.ancestors()[-1]
-        root, tdim, comm = self._root.macro, macro.tdim, macro.comm
+        root = self._root.macro
         root_marked = coarsened(marked, self._root)
         cells, facets = np.nonzero(root.boundary | root_marked)
         normals, tilt = root.outward_normals(cells, facets), facet_tilts(root, cells, facets)
-        size, weights = _facet_shapes(root, cells, facets)
+        diameters, weights = _facet_shapes(root, cells, facets)
         is_arc = arc_indices(root, root.arcs)[cells, facets] >= 0
         corners = _corners(root, cells, facets, normals, weights, is_arc)
-        kink = corners.kink.max(axis=1, initial=0)
-        bent = (kink > least_turns(root, size, tilt)) & root_marked[cells, facets] & ~is_arc
-        is_meant = curved | root.stands_for_curve[cells, facets]
-        self.looks_curved = (
-            _count_directions(comm, normals[bent & ~is_meant & (kink > 2 * tilt)], 0.01) >= 6
-            or _count_directions(comm, normals[bent & ~is_meant], 0.05) >= 24
-        )
-        bent &= is_meant & (tdim == 3)
-        # At a ridge the normal is the mean of one side's facets only.
-        tilt = np.where(bent & corners.sharp.any(axis=1), np.maximum(tilt, kink / 4), tilt)
 
-        # Pass all this down to the facets of the refined mesh.
-        index = np.full((root.num_owned, tdim + 2), -1)  # the last column is for no facet
-        index[cells, facets] = np.arange(len(cells))
+        # A supported flat facet is bent if it meets a neighbour at a shallow angle that is real.
+        kink = corners.kink.max(axis=1, initial=0)
+        is_bent = (kink > least_turns(root, diameters, tilt)) & root_marked[cells, facets] & ~is_arc
+        is_meant = curved | root.stands_for_curve[cells, facets]
+        suspect = is_bent & ~is_meant
+        clear = suspect & (kink > 2 * tilt)  # more than both normals can be wrong by
+        self.looks_curved = _face_many_ways(macro.comm, normals[clear], *_CLEAR_BENDS)
+        self.looks_curved |= _face_many_ways(macro.comm, normals[suspect], *_ANY_BENDS)
+
+        is_curved = is_bent & is_meant & (macro.tdim == 3)
+        at_ridge = is_curved & corners.sharp.any(axis=1)
+        tilt = np.where(at_ridge, np.maximum(tilt, _RIDGE_TILT * kink), tilt)
+        self._pass_down(cells, facets, corners.normal, tilt, is_curved)
+
+    def _pass_down(
+        self, cells: NDArray, facets: NDArray, normals: NDArray, tilt: NDArray, is_curved: NDArray
+    ) -> None:
+        """Give each facet of the refined mesh what was found for the root's facet that it lies in.
+
+        Those that lie in none have the index -1, which picks a last, plain entry.
+        """
+        tdim, count = self.macro.tdim, len(cells)
+        index = np.full((self._root.macro.num_owned, tdim + 2), -1)
+        index[cells, facets] = np.arange(count)
         within = spanned_entities(tdim, tdim - 1, self._root.corners)
         self._index = index[self._root.cells[:, None], within]
-        self._normals = np.zeros((len(cells) + 1, tdim + 1, tdim))
-        self._normals[np.arange(len(cells))[:, None], facet_entities(tdim, 0)[facets]] = (
-            corners.normal
-        )
-        self.tilt = np.r_[tilt, ROUNDING][self._index]
-        self.curved = np.r_[bent, False][self._index]
+        self._normals = np.zeros((count + 1, tdim + 1, tdim))  # at the vertices of the root's cell
+        self._normals[np.arange(count)[:, None], facet_entities(tdim, 0)[facets]] = normals
+        self.tilt = np.append(tilt, ROUNDING)[self._index]
+        self.curved = np.append(is_curved, False)[self._index]
 
     def normals(self, cells: NDArray, facet: int, entity: tuple[int, ...]) -> NDArray:
         """The outward normals (cell, coordinate) of a local facet at one of its entities."""
@@ -87,7 +102,10 @@ class Surface:
 
 
 def _facet_shapes(macro: MacroMesh, cells: NDArray, facets: NDArray) -> tuple[NDArray, NDArray]:
-    """Facets' diameters, and weights (facet, vertex) for normals that are exact on a sphere."""
+    """Facets' diameters, and weights (facet, vertex) for normals that are exact on a sphere.
+
+    A weight is the facet's area over the squared lengths of its edges at that vertex.
+    """
     x = macro.facet_vertices(cells, facets)
     lengths = np.linalg.norm(x[:, :, None] - x[:, None], axis=3)
     products = (lengths + np.eye(macro.tdim)).prod(axis=2)
@@ -102,33 +120,47 @@ def _corners(
     weights: NDArray,
     is_arc: NDArray,
 ) -> _Corners:
+    """Ask each vertex's owner, who alone hears of all its facets. Collective."""
     tdim, (index_map, of_cell) = macro.tdim, macro.entities[0]
     vertices = of_cell[cells[:, None], facet_entities(tdim, 0)[facets]]
     route, arrived = Route.to_owners(index_map, vertices.ravel())
-    interior = route.send(np.repeat(~macro.boundary[cells, facets], tdim).astype(np.int8)) > 0
-    is_arc = route.send(np.repeat(is_arc, tdim))
-    normals, weights = route.send(np.repeat(normals, tdim, axis=0)), route.send(weights.ravel())
 
-    distinct, members = padded_groups(arrived)
-    others = members[np.searchsorted(distinct, arrived)]
-    cosines = np.einsum("fx,fox->fo", normals, normals[others])
-    signs = np.where(
-        interior[others] & interior[:, None], np.sign(cosines), 1
-    )  # either side may speak
-    chords = np.linalg.norm(signs[..., None] * normals[others] - normals[:, None], axis=2)
-    angles = 2 * np.arcsin(np.minimum(chords / 2, 1))
-    near = (others >= 0) & (angles < CORNER_ANGLE) & (interior[others] == interior[:, None])
-    mean = np.einsum("fo,fox->fx", near * signs * weights[others], normals[others])
-    answers = np.c_[
-        mean / np.linalg.norm(mean, axis=1, keepdims=True),
-        np.where(near & ~is_arc[others] & (angles > 1e-12), angles, 0).max(axis=1),
-        ((others >= 0) & ~near).any(axis=1),
-    ]
-    answers = route.reply(answers).reshape(len(cells), tdim, tdim + 2)
-    return _Corners(answers[..., :tdim], answers[..., tdim], answers[..., tdim + 1] > 0)
+    def sent(by_facet: NDArray) -> NDArray:
+        return route.send(np.repeat(by_facet, tdim, axis=0))
+
+    is_interior = sent(~macro.boundary[cells, facets])
+    answers = _compare(
+        arrived, sent(normals), route.send(weights.ravel()), is_interior, sent(is_arc)
+    )
+    return _Corners(*(route.reply(a).reshape(*vertices.shape, *a.shape[1:]) for a in answers))
 
 
-def _count_directions(comm: MPI.Comm, normals: NDArray, resolution: float) -> int:
-    """The number of distinct normals, if it is small. Collective."""
-    distinct = np.unique(np.round(normals / resolution).astype(int), axis=0)[:100]
-    return len(np.unique(np.concatenate(comm.allgather(distinct)), axis=0))
+def _compare(
+    vertices: NDArray, normals: NDArray, weights: NDArray, is_interior: NDArray, is_arc: NDArray
+) -> _Corners:
+    """Compare each facet with the others at the same vertex. Arrays have a row for each meeting."""
+    distinct, members = padded_groups(vertices)
+    others = members[np.searchsorted(distinct, vertices)]  # (meeting, other), padded with -1
+    exists, theirs = others >= 0, normals[others]
+
+    # Two facets inside the domain may have been seen from opposite sides.
+    both_inside = is_interior[others] & is_interior[:, None]
+    cosines = np.einsum("mx,mox->mo", normals, theirs)
+    theirs = theirs * np.where(both_inside, np.sign(cosines), 1)[..., None]
+
+    chords = np.linalg.norm(theirs - normals[:, None], axis=2)
+    angles = 2 * np.arcsin(np.minimum(chords / 2, 1))  # accurate when small, unlike arccos
+    is_near = exists & (angles < CORNER_ANGLE) & (is_interior[others] == is_interior[:, None])
+    mean = np.einsum("mo,mox->mx", is_near * weights[others], theirs)
+    is_kink = is_near & ~is_arc[others] & (angles > _FLAT)
+    return _Corners(
+        normal=mean / np.linalg.norm(mean, axis=1, keepdims=True),
+        kink=np.where(is_kink, angles, 0).max(axis=1),
+        sharp=(exists & ~is_near).any(axis=1),
+    )
+
+
+def _face_many_ways(comm: MPI.Comm, normals: NDArray, many: int, resolution: float) -> bool:
+    """Whether all ranks together have that many distinct normals. Collective."""
+    distinct = np.unique(np.round(normals / resolution).astype(int), axis=0)[:many]
+    return len(np.unique(np.concatenate(comm.allgather(distinct)), axis=0)) >= many

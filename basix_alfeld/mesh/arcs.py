@@ -16,7 +16,7 @@ from numpy.polynomial import chebyshev
 from numpy.typing import NDArray
 
 _DEGREE = 16  # which gives half a circle to round-off
-NODES = (1 - np.cos(np.pi * np.arange(_DEGREE + 1) / _DEGREE)) / 2
+SAMPLES = (1 - np.cos(np.pi * np.arange(_DEGREE + 1) / _DEGREE)) / 2
 
 
 @dataclass(frozen=True)
@@ -36,11 +36,11 @@ class Arcs:
         return Arcs(*(getattr(self, field.name)[chosen] for field in fields(self)))
 
     def through(self, offsets: NDArray, pinned: bool = True) -> Arcs:
-        """The arcs with these offsets (arc, node, coordinate) at `NODES`.
+        """The arcs with these offsets (arc, point, coordinate) at `SAMPLES`.
 
         Pinned arcs are moved to end at their vertices.
         """
-        series = np.linalg.solve(_terms(NODES), offsets)
+        series = np.linalg.solve(_terms(SAMPLES), offsets)
         # Terms that are only the coordinates' round-off would spoil the high derivatives.
         noise = np.finfo(float).eps * np.abs(self.corners).max(axis=(1, 2), initial=0)
         series[np.linalg.norm(series, axis=2) < noise[:, None]] = 0
@@ -84,7 +84,7 @@ class Arcs:
     @property
     def bulges(self) -> NDArray:
         """How far each arc leaves its chord, over the chord's length."""
-        across = cross(self.chords[:, None], self.offsets(NODES))
+        across = cross(self.chords[:, None], self.offsets(SAMPLES))
         return np.abs(across).max(axis=1, initial=0) / self.lengths**2
 
     def in_subcell(self, vectors: NDArray) -> NDArray:

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from ..reference.polynomials import barycentric, lagrange_element, sub_simplices
 from . import levelsets
-from .arcs import NODES, Arcs, chords_as_arcs, cross, edge_ends
+from .arcs import SAMPLES, Arcs, chords_as_arcs, cross, edge_ends
 from .failures import together, warn_once
 from .levelsets import LevelSet
 from .macro import Ancestry, MacroMesh, arc_indices, facet_entities, spanned_entities
@@ -73,7 +73,7 @@ def bend(macro: MacroMesh, curved: bool | Sequence[LevelSet], order: NDArray) ->
 
 def set_arcs(macro: MacroMesh, arcs: Arcs) -> None:
     """Make the domain end at these arcs of owned cells."""
-    t = np.linspace(0, 1, 2 * len(NODES))
+    t = np.linspace(0, 1, 2 * len(SAMPLES))
     sweeps = cross(arcs.rays(t), arcs.tangents(t)) * arcs.sense[:, None]
     with together(macro.comm):
         for arc in np.flatnonzero(~(sweeps > 0).all(axis=1))[:1]:
@@ -113,7 +113,7 @@ def inherited(macro: MacroMesh, ancestry: Ancestry, arcs: Arcs, pinned: bool) ->
     whole = arcs[index[cells, facets]]
     ends = ancestry.corners[cells[:, None], edge_ends(facets), edge_ends(whole.facets)[:, 1:]]
     pieces = chords_as_arcs(macro.vertices, cells, facets)
-    offsets = whole.offsets(ends[:, :1] * (1 - NODES) + ends[:, 1:] * NODES)
+    offsets = whole.offsets(ends[:, :1] * (1 - SAMPLES) + ends[:, 1:] * SAMPLES)
     tilt = whole.tilt[:, :1] * (1 - ends) + whole.tilt[:, 1:] * ends
     return replace(pieces.through(offsets, pinned), tilt=tilt)
 
@@ -121,13 +121,13 @@ def inherited(macro: MacroMesh, ancestry: Ancestry, arcs: Arcs, pinned: bool) ->
 def _geometry_offsets(macro: MacroMesh, order: NDArray, cells: NDArray, facets: NDArray) -> NDArray:
     """How far the parent's geometry is from flat facets, shape (facet, point, coordinate).
 
-    On edges the points are `NODES`. Not collective.
+    On edges the points are `SAMPLES`. Not collective.
     """
     tdim, geometry = macro.tdim, macro.parent.geometry
     degree, variant = geometry.cmaps[0].degree, basix.LagrangeVariant(geometry.cmaps[0].variant)
     element = basix.create_element(basix.ElementFamily.P, macro.cell_type, degree, variant)
     on_facet = barycentric(
-        NODES[:, None] if tdim == 2 else np.array(lagrange_element(2, degree).points)
+        SAMPLES[:, None] if tdim == 2 else np.array(lagrange_element(2, degree).points)
     )
     vertices = order[cells[:, None], np.array(sub_simplices(tdim, tdim - 1))[facets]]
     kinds, kind_of = np.unique(vertices, axis=0, return_inverse=True)
@@ -136,8 +136,8 @@ def _geometry_offsets(macro: MacroMesh, order: NDArray, cells: NDArray, facets: 
         points, chosen = on_facet @ np.eye(tdim + 1)[kind], kind_of.ravel() == i
         weights = np.array(element.tabulate(0, np.ascontiguousarray(points[:, 1:])))[0, ..., 0]
         weights[:, : tdim + 1] -= points
-        nodes = geometry.x[geometry.dofmaps[0][cells[chosen]], :tdim]
-        offsets[chosen] = weights @ (nodes - nodes[:, :1])
+        x_dofs = geometry.x[geometry.dofmaps[0][cells[chosen]], :tdim]
+        offsets[chosen] = weights @ (x_dofs - x_dofs[:, :1])
     return offsets
 
 

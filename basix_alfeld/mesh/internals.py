@@ -58,17 +58,12 @@ def with_vertices(msh: mesh.Mesh, x: NDArray) -> mesh.Mesh:
     topology, cell_type = msh.topology, msh.topology.cell_type
     cells = topology.connectivity(topology.dim, 0).array.reshape(-1, topology.dim + 1)
     names = np.empty(len(x), dtype=np.int64)
-    nodes = msh.geometry.dofmaps[0][:, : topology.dim + 1]
-    names[cells] = np.asarray(msh.geometry.input_global_indices)[nodes]
+    x_dofs = msh.geometry.dofmaps[0][:, : topology.dim + 1]
+    names[cells] = np.asarray(msh.geometry.input_global_indices)[x_dofs]
     element = fem.coordinate_element(cell_type, 1)
     geometry = mesh.create_geometry(topology.index_map(0), np.array(cells), element, x, names)
     domain = ufl.Mesh(basix.ufl.element("P", cell_type.name, 1, shape=x.shape[1:]))
     return mesh.Mesh(cpp.mesh.Mesh_float64(msh.comm, unwrap(topology), unwrap(geometry)), domain)
-
-
-def form_cache(form: Any) -> dict[Any, Any]:
-    """The dictionary that a UFL form keeps for form compilers."""
-    return form._cache
 
 
 def is_submesh(msh: Any) -> bool:

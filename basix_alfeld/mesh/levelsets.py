@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from .arcs import NODES, Arcs
+from .arcs import SAMPLES, Arcs
 from .outline import as_complex, as_vectors, circle
 
 LevelSet = Callable[[NDArray], NDArray]
@@ -48,7 +48,7 @@ def followed(phi: LevelSet, edges: Arcs) -> Arcs:
     start, chords = as_complex(edges.corners[:, :1]), as_complex(edges.chords)[:, None]
     height = _roots(phi, start + chords / 2, -1j * chords)
     angles = 2 * np.arctan(2 * height)
-    normals = -1j * chords * np.exp(1j * angles * (2 * NODES - 1))
+    normals = -1j * chords * np.exp(1j * angles * (2 * SAMPLES - 1))
     moves = _roots(phi, start + chords * circle(angles), normals)
     for edge in np.flatnonzero(~np.isfinite(moves).all(axis=1))[:1]:
         a, b = edges.corners[edge, :2].tolist()
@@ -57,7 +57,7 @@ def followed(phi: LevelSet, edges: Arcs) -> Arcs:
             "does not lead from one to the other. Refine the mesh there, and check that the "
             "function is smooth and changes sign on the curve."
         )
-    return edges.through(as_vectors(chords * (circle(angles) - NODES) + moves * normals))
+    return edges.through(as_vectors(chords * (circle(angles) - SAMPLES) + moves * normals))
 
 
 def _roots(phi: LevelSet, starts: NDArray, directions: NDArray) -> NDArray:

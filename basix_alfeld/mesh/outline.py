@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..arrays import padded_groups
-from .arcs import NODES, Arcs, chords_as_arcs, edge_ends
+from .arcs import SAMPLES, Arcs, chords_as_arcs, edge_ends
 from .macro import MacroMesh, arc_indices
 from .parallel import Route
 from .quality import CORNER_ANGLE, facet_tilts, least_turns
@@ -121,8 +121,8 @@ class Outline:
         angles += is_smooth * gaps * np.where(is_known == other_is_known, 0.5, ~is_known)
         angles = np.where(is_smooth | is_known, angles, -(is_smooth * angles)[:, ::-1])
 
-        blend = (1 - NODES) * circle(angles[:, :1]) + NODES * circle(-angles[:, 1:])
-        arcs = self.edges.through(as_vectors(self._chords[:, :1] * (blend - NODES)))
+        blend = (1 - SAMPLES) * circle(angles[:, :1]) + SAMPLES * circle(-angles[:, 1:])
+        arcs = self.edges.through(as_vectors(self._chords[:, :1] * (blend - SAMPLES)))
         doubt = np.abs(angles.sum(axis=1))  # the misfit of the edge's two circles
         for _ in range(2):  # which vanishes where the curvature is greatest, unlike the error
             doubt = np.maximum(doubt, (self.across(doubt[:, None]) * is_smooth).max(axis=1))
@@ -167,9 +167,9 @@ class Outline:
 
 
 def circle(angles: NDArray) -> NDArray:
-    """At `NODES`, the circular arcs from 0 to 1 that turn left by twice these angles (arc, 1)."""
-    sines = NODES * np.sinc(angles * NODES / np.pi) / np.sinc(angles / np.pi)
-    return sines * np.exp(1j * angles * (NODES - 1))
+    """At `SAMPLES`, the circular arcs from 0 to 1 that turn left by twice these angles (arc, 1)."""
+    sines = SAMPLES * np.sinc(angles * SAMPLES / np.pi) / np.sinc(angles / np.pi)
+    return sines * np.exp(1j * angles * (SAMPLES - 1))
 
 
 def as_complex(vectors: NDArray) -> NDArray:

@@ -94,15 +94,15 @@ def _refine_parent(coarse: MacroMesh, marked: NDArray) -> tuple[mesh.Mesh, NDArr
 
     cell_map = parent.topology.index_map(tdim)
     made = parent.topology.original_cell_index[: cell_map.size_local] - cell_map.local_range[0]
-    cells, nodes = origins[made], parent.geometry.dofmaps[0][: cell_map.size_local]
-    corners = coarse.barycentric(cells, parent.geometry.x[nodes, :tdim] @ np.linalg.inv(shear))
+    cells, x_dofs = origins[made], parent.geometry.dofmaps[0][: cell_map.size_local]
+    corners = coarse.barycentric(cells, parent.geometry.x[x_dofs, :tdim] @ np.linalg.inv(shear))
     corners = np.abs(np.round(2 * corners)) / 2  # of vertices and midpoints of edges
     # Undo the shear without round-off.
     exact = np.full(parent.geometry.x.shape, -np.inf)
     exact[:, tdim:] = 0
-    exact[nodes, :tdim] = np.einsum("cvb,bxc->cvx", corners, coarse.vertices[..., cells])
+    exact[x_dofs, :tdim] = np.einsum("cvb,bxc->cvx", corners, coarse.vertices[..., cells])
     if coarse.arcs is not None:
-        exact[nodes, :tdim] += _moves_onto_arcs(coarse, cells, corners)
+        exact[x_dofs, :tdim] += _moves_onto_arcs(coarse, cells, corners)
     parent.geometry.x[:] = share(parent.geometry.index_map(), exact)
     return parent, cells, corners
 

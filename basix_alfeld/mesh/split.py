@@ -122,16 +122,16 @@ def split_cells(
     sys.setrecursionlimit(max(sys.getrecursionlimit(), _RECURSION_LIMIT))
     tdim = parent.topology.dim
     x = parent.geometry.x[:, :tdim]
-    nodes = parent.geometry.dofmaps[0][:, : tdim + 1]
+    x_dofs = parent.geometry.dofmaps[0][:, : tdim + 1]
     vertices = cell_entities(parent, 0)
     with together(comm):
-        _check_volumes(x[nodes], internals.input_cell_indices(parent))
+        _check_volumes(x[x_dofs], internals.input_cell_indices(parent))
 
     # Sorting along a direction does not depend on numbering or partition, and periodic images
     # sort alike. No BLAS: all ranks must round the same way.
     height = (x * generic_axes(tdim)[0]).sum(axis=1)
-    order = np.lexsort((global_indices(vertices.index_map)[vertices.of_cell], height[nodes]))
-    nodes = np.take_along_axis(nodes, order, axis=1)
+    order = np.lexsort((global_indices(vertices.index_map)[vertices.of_cell], height[x_dofs]))
+    x_dofs = np.take_along_axis(x_dofs, order, axis=1)
     entities = []
     for t in range(tdim + 1):
         index_map, of_cell = cell_entities(parent, t)
@@ -146,8 +146,8 @@ def split_cells(
     )
     macro = MacroMesh(
         parent,
-        _split_mesh(parent, entities, nodes),
-        np.ascontiguousarray(x[nodes].transpose(1, 2, 0)),
+        _split_mesh(parent, entities, x_dofs),
+        np.ascontiguousarray(x[x_dofs].transpose(1, 2, 0)),
         entities,
         entities,
         exterior=neighbours[facets] == 1,
@@ -228,7 +228,7 @@ def _period_vectors(periods: Sequence[ArrayLike], tdim: int) -> NDArray:
     )
 
 
-def _split_mesh(parent: mesh.Mesh, entities: list[Entities], nodes: NDArray) -> mesh.Mesh:
+def _split_mesh(parent: mesh.Mesh, entities: list[Entities], x_dofs: NDArray) -> mesh.Mesh:
     comm, tdim = lasting(parent.comm), parent.topology.dim
     cell_map = entities[tdim].index_map
     vertex_map, (old, centres) = joined_numbering([(entities[0].index_map, 1), (cell_map, 1)])
@@ -238,13 +238,13 @@ def _split_mesh(parent: mesh.Mesh, entities: list[Entities], nodes: NDArray) -> 
     cells[:, :, -1] = centres[:, None]
 
     x = np.empty((local_size(vertex_map), tdim))
-    x[corners] = parent.geometry.x[nodes, :tdim]
+    x[corners] = parent.geometry.x[x_dofs, :tdim]
     x[centres] = x[corners].mean(axis=1)
-    input_nodes = np.asarray(parent.geometry.input_global_indices)
+    input_points = np.asarray(parent.geometry.input_global_indices)
     input_cells = internals.input_cell_indices(parent)
     names = np.empty(len(x), dtype=np.int64)
-    names[corners] = input_nodes[nodes]
-    names[centres] = comm.allreduce(input_nodes.max(initial=-1), op=MPI.MAX) + 1 + input_cells
+    names[corners] = input_points[x_dofs]
+    names[centres] = comm.allreduce(input_points.max(initial=-1), op=MPI.MAX) + 1 + input_cells
     split = internals.partitioned_mesh(
         parent.topology.cell_type,
         vertex_map,

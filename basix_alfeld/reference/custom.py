@@ -3,23 +3,41 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import basix
 import numpy as np
 from numpy.typing import NDArray
 
 from ..files import replacing
+from .dofs import Dof
 from .parameters import CELL_NAMES
 from .polynomials import barycentric, derivative_rows, lagrange_element, symmetric_power
-
-if TYPE_CHECKING:
-    from .element import ReferenceElement
 
 FORMAT_VERSION = 1
 
 
-def custom_element(element: ReferenceElement) -> basix.finite_element.FiniteElement:
+class Tabulated(Protocol):
+    """What this module needs of a `ReferenceElement`."""
+
+    tdim: int
+    degree: int
+    continuity: tuple[int, ...]
+    split_continuity: int
+
+    @property
+    def split_point(self) -> NDArray: ...
+    @property
+    def subcells(self) -> NDArray: ...
+    @property
+    def dofs(self) -> list[Dof]: ...
+    @property
+    def entity_dofs(self) -> list[list[list[int]]]: ...
+    def derivatives(self, order: int, points: NDArray, subcell: int) -> NDArray: ...
+    def apply_dofs(self, function: Any) -> NDArray: ...
+
+
+def custom_element(element: Tabulated) -> basix.finite_element.FiniteElement:
     """See `ReferenceElement.to_basix`."""
     data = _custom_data(element)
     rows = [[data["functionals"][dofs] for dofs in entities] for entities in element.entity_dofs]
@@ -39,7 +57,7 @@ def custom_element(element: ReferenceElement) -> basix.finite_element.FiniteElem
     )
 
 
-def export(element: ReferenceElement, path: Path) -> None:
+def export(element: Tabulated, path: Path) -> None:
     """Write the arguments of `basix.create_custom_element` to a .npz file."""
     data = _custom_data(element)
     with replacing(path) as draft, open(draft, "wb") as file:
@@ -55,7 +73,7 @@ def export(element: ReferenceElement, path: Path) -> None:
         )
 
 
-def _custom_data(element: ReferenceElement) -> dict[str, Any]:
+def _custom_data(element: Tabulated) -> dict[str, Any]:
     tdim, degree = element.tdim, element.degree
     if tdim not in CELL_NAMES:
         raise ValueError(

@@ -27,7 +27,7 @@ class Dof(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
+class DofBlock:
     """The DOFs of one derivative order on one entity, numbered by derivative and then by moment."""
 
     entity: tuple[int, int]
@@ -61,9 +61,9 @@ class Block:
         return indices[:, len(self.others) :].any(axis=1)
 
 
-def dof_blocks(p: Parameters) -> list[Block]:
+def dof_blocks(p: Parameters) -> list[DofBlock]:
     """The non-empty blocks, by entity dimension, entity and order."""
-    blocks: list[Block] = []
+    blocks: list[DofBlock] = []
     start = 0
     for t in range(p.tdim + 1):
         moments = [_moment_indices(p, t, n) for n in range(p.top_order(t) + 1)]
@@ -71,7 +71,7 @@ def dof_blocks(p: Parameters) -> list[Block]:
             others = tuple(v for v in range(p.tdim + 1) if v not in vertices)
             for order, indices in enumerate(moments):
                 if len(indices):
-                    blocks.append(Block((t, index), vertices, others, order, indices, start))
+                    blocks.append(DofBlock((t, index), vertices, others, order, indices, start))
                     start += blocks[-1].size
     return blocks
 

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from .cache import load_or_build
 from .custom import custom_element
-from .dofs import Block, Dof, dof_blocks
+from .dofs import Dof, DofBlock, dof_blocks
 from .mapping import Recipe, cell_factors, entity_frame, map_recipe
 from .parameters import Parameters, resolve
 from .polynomials import (
@@ -240,7 +240,7 @@ class ReferenceElement:
         return np.concatenate(values)
 
     def moment_rules(
-        self, block: Block, subcell: int | None = None
+        self, block: DofBlock, subcell: int | None = None
     ) -> Iterator[tuple[int, NDArray, NDArray]]:
         """Quadrature for a block's moments: subcell, barycentric points, weights (moment, point).
 
@@ -276,7 +276,7 @@ class ReferenceElement:
         """Reference DOFs to global DOFs."""
         return map_recipe(self.blocks, self._tables, inverse=True)
 
-    def magnitude(self, block: Block) -> float:
+    def magnitude(self, block: DofBlock) -> float:
         """The size of a block's basis functions: their largest Bernstein coefficient."""
         return float(np.abs(self._tables["pieces"][:, :, block.dofs]).max())
 

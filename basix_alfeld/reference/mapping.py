@@ -17,11 +17,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
 from itertools import groupby
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .dofs import Block
+from .dofs import DofBlock
 from .polynomials import symmetric_power
 
 
@@ -64,31 +65,47 @@ def invert(matrices: NDArray) -> NDArray:
     return np.ascontiguousarray(np.linalg.inv(matrices.transpose(2, 0, 1)).transpose(1, 2, 0))
 
 
-def cell_factors(blocks: Sequence[Block], vertices: NDArray, inverse: bool = False) -> NDArray:
+def cell_factors(blocks: Sequence[DofBlock], vertices: NDArray, inverse: bool = False) -> NDArray:
     """All that the map needs to know of cells (d + 1, d, cells). Shape (cells, factors).
 
-    Factor 0 is 1. Each block with derivatives adds a matrix (derivative, edge derivative).
+    Factor 0 is 1. Each block with derivatives adds a matrix (derivative, edge derivative), whose
+    columns are the derivatives along `edge_ends`. Row theta solves the module's equation for
+    e^theta, or if `inverse` for n^theta = (N^-1 (e - H t))^theta.
     """
     cells = vertices.shape[-1]
     factors = [np.ones((1, cells))]
     for _, group in groupby((b for b in blocks if b.order), key=lambda b: b.entity):
         first, *rest = group
-        edges = vertices[first.edge_ends] - vertices[first.vertices[0]]
-        leaving, own = np.split(edges, [len(first.others)])
-        normal_part = np.einsum("ixc,axc->iac", leaving, normal_frame(own))
-        metric = invert(np.einsum("axc,bxc->abc", own, own))
-        own_part = np.einsum("ibc,bac->iac", np.einsum("ixc,bxc->ibc", leaving, own), metric)
-        identity = np.broadcast_to(np.eye(len(leaving))[:, :, None], normal_part.shape)
-        projected = np.concatenate([identity, -own_part], axis=1)
-        if inverse:
-            projected = np.einsum("aic,ijc->ajc", invert(normal_part), projected)
+        N, H = _edge_parts(first, vertices)
+        identity = np.broadcast_to(np.eye(len(N))[:, :, None], N.shape)
+        normal_part = np.concatenate([identity, -H], axis=1)  # e - H t, in the directions (e, t)
         for block in (first, *rest):
-            power = symmetric_power(projected, block.order)
-            if not inverse:
-                power *= -1
-                power[:, ~block.along_entity] = symmetric_power(normal_part, block.order)
-            factors.append(power.reshape(len(power) * power.shape[1], cells))
+            if inverse:
+                normals = np.einsum("aic,ijc->ajc", invert(N), normal_part)
+                matrix = symmetric_power(normals, block.order)
+            else:  # the terms with a t change sides, and global DOFs fill the other columns
+                matrix = -symmetric_power(normal_part, block.order)
+                matrix[:, ~block.along_entity] = symmetric_power(N, block.order)
+            factors.append(matrix.reshape(len(matrix) * matrix.shape[1], cells))
     return np.ascontiguousarray(np.concatenate(factors).T)
+
+
+def _edge_parts(block: DofBlock, vertices: NDArray) -> tuple[NDArray, NDArray]:
+    """N and H in e = N n + H t, shapes (leaving edge, normal or own edge, cells)."""
+    edges = vertices[block.edge_ends] - vertices[block.vertices[0]]
+    e, t = np.split(edges, [len(block.others)])
+    N = np.einsum("ixc,axc->iac", e, normal_frame(t))
+    overlaps = np.einsum("ixc,bxc->ibc", e, t)
+    metric = np.einsum("axc,bxc->abc", t, t)
+    return N, np.einsum("ibc,bac->iac", overlaps, invert(metric))
+
+
+class _Step(NamedTuple):
+    """The entries of one step of a `Recipe`. A number stands for the same value in each."""
+
+    sources: NDArray
+    factors: NDArray | int = 0  # which is the factor 1
+    constants: NDArray | float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,8 +128,7 @@ class Recipe:
         return cls(np.zeros(1, np.int32), none, none, np.zeros(0), np.arange(size, dtype=np.int32))
 
     @classmethod
-    def from_steps(cls, steps: Sequence[tuple], outputs: NDArray) -> Recipe:
-        """Join steps of the form (sources, factors, constants)."""
+    def from_steps(cls, steps: Sequence[_Step], outputs: NDArray) -> Recipe:
         if not steps:
             return cls.identity(len(outputs))
         entries = [np.broadcast_arrays(*step) for step in steps]
@@ -125,22 +141,30 @@ class Recipe:
 
     @cached_property
     def transposed(self) -> Recipe:
-        """The recipe of the transposed matrices: the same graph, walked backwards."""
+        """The recipe of the transposed matrices: the same graph, walked backwards.
+
+        Each old slot becomes the weighted sum of the new slots of the steps that read it. If it was
+        an output, the input of the same number is added.
+        """
         size, count = len(self.outputs), len(self.offsets) - 1
-        targets = size + np.repeat(np.arange(count), np.diff(self.offsets))
-        order = np.argsort(self.sources, kind="stable")
-        readers = np.split(order, np.searchsorted(self.sources[order], range(1, size + count)))
-        slots = np.full(size + count, -1)
-        slots[self.outputs] = np.arange(size)
-        steps: list[tuple] = []
-        for old, entries in reversed(list(enumerate(readers))):
-            if len(entries) or slots[old] < 0:
-                step = slots[targets[entries]], self.factors[entries], self.constants[entries]
-                if slots[old] >= 0:
-                    step = np.r_[step[0], slots[old]], np.r_[step[1], 0], np.r_[step[2], 1]
-                slots[old] = size + len(steps)
-                steps.append(step)
-        return Recipe.from_steps(steps, slots[:size])
+        target = size + np.repeat(np.arange(count), np.diff(self.offsets))  # of each entry
+        by_source = np.argsort(self.sources, kind="stable")
+        ends = np.searchsorted(self.sources[by_source], range(1, size + count))
+        readers = np.split(by_source, ends)  # for each old slot, the entries that read it
+
+        new_slot = np.full(size + count, -1)
+        new_slot[self.outputs] = np.arange(size)
+        steps: list[_Step] = []
+        for old in reversed(range(size + count)):
+            entries, is_output = readers[old], new_slot[old] >= 0
+            if is_output and not len(entries):
+                continue
+            step = _Step(new_slot[target[entries]], self.factors[entries], self.constants[entries])
+            if is_output:
+                step = _Step(*map(np.append, step, _Step(new_slot[old])))
+            new_slot[old] = size + len(steps)
+            steps.append(step)
+        return Recipe.from_steps(steps, new_slot[:size])
 
     def matrix(self, factors: NDArray) -> NDArray:
         """The dense matrix of the cell with these factors."""
@@ -152,25 +176,40 @@ class Recipe:
         return slots[self.outputs]
 
 
-def map_recipe(blocks: Sequence[Block], tables: dict[str, NDArray], inverse: bool) -> Recipe:
-    """Global DOFs to reference DOFs, or back, with the factors of `cell_factors`."""
+def map_recipe(blocks: Sequence[DofBlock], tables: dict[str, NDArray], inverse: bool) -> Recipe:
+    """Global DOFs to reference DOFs, or back, with the factors of `cell_factors`.
+
+    Blocks of order 0 pass through. Each other block takes two rounds of steps:
+
+    1. Its moments of the derivatives with a tangential part, from earlier reference DOFs.
+    2. Its outputs. For each moment, the block's matrix of factors multiplies that moment of all
+       derivatives: those of round 1, and the block's inputs.
+    """
     size = blocks[-1].dofs.stop
-    inputs, outputs = np.arange(size), np.arange(size)
-    reference = inputs if inverse else outputs
-    steps: list[tuple] = []
-    factor = 1
+    inputs, outputs = np.arange(size), np.arange(size)  # the slot of each DOF
+    reference_dofs = inputs if inverse else outputs
+    steps: list[_Step] = []
+
+    def add(new: list[_Step]) -> NDArray:
+        """The slots of further steps."""
+        steps.extend(new)
+        return size + np.arange(len(steps) - len(new), len(steps))
+
+    next_factor = 1
     for i, block in enumerate(blocks):
         if not block.order:
             continue
-        moments, tangential = len(block.moments), tables[f"tangential_{i}"]
-        slots = np.empty((len(block.along_entity), moments), dtype=int)
+        sources = reference_dofs[tables[f"columns_{i}"]]
+        tangential = [
+            _Step(sources[row != 0], constants=row[row != 0]) for row in tables[f"tangential_{i}"]
+        ]
+        derivatives, moments = len(block.along_entity), len(block.moments)
+        slots = np.empty((derivatives, moments), dtype=int)
+        slots[block.along_entity] = add(tangential).reshape(-1, moments)
         slots[~block.along_entity] = inputs[block.dofs].reshape(-1, moments)
-        new = size + len(steps) + np.arange(len(tangential))
-        slots[block.along_entity] = new.reshape(-1, moments)
-        sources = reference[tables[f"columns_{i}"]]
-        steps += [(sources[row != 0], 0, row[row != 0]) for row in tangential]
-        outputs[block.dofs] = size + len(steps) + np.arange(block.size)
-        for _ in block.derivatives:
-            steps += [(column, factor + np.arange(len(slots)), 1.0) for column in slots.T]
-            factor += len(slots)
+
+        count = len(block.derivatives) * derivatives
+        matrix = next_factor + np.arange(count).reshape(-1, derivatives)
+        outputs[block.dofs] = add([_Step(moment, row) for row in matrix for moment in slots.T])
+        next_factor += count
     return Recipe.from_steps(steps, outputs)

@@ -131,7 +131,7 @@ def derivative_rows(tdim: int, order: int) -> slice:
 
 @cache
 def lagrange_element(tdim: int, degree: int) -> basix.finite_element.FiniteElement:
-    """Lagrange on well-conditioned nodes. Smooth functions are stored in it."""
+    """Lagrange on well-conditioned points. Smooth functions are stored in it."""
     cell = basix.CellType[CELL_NAMES[tdim]]
     return basix.create_element(
         basix.ElementFamily.P, cell, degree, basix.LagrangeVariant.gll_warped

@@ -10,6 +10,7 @@ import basix.ufl
 import ufl
 from ufl.algorithms import extract_arguments
 
+from ..private import RenamedElement, UflElement
 from .element import ReferenceElement, create_element
 from .parameters import CELL_NAMES
 from .polynomials import lagrange_element
@@ -23,7 +24,7 @@ def element(
     shape: tuple[int, ...] | None = None,
     continuity: Sequence[int] | None = None,
     split_continuity: int | None = None,
-) -> basix.ufl._ElementBase:
+) -> UflElement:
     """Create the UFL element of a C^r space, for a mesh from `alfeld_split`.
 
     Args:
@@ -80,17 +81,16 @@ class _GuardPullback(ufl.AbstractPullback):
         return element.reference_value_shape
 
 
-class AlfeldElement(basix.ufl._BasixElement):
+class AlfeldElement(RenamedElement):
     """Lagrange on the split mesh, which stores smooth functions, and the macro element."""
 
     def __init__(self, reference: ReferenceElement):
-        super().__init__(lagrange_element(reference.tdim, reference.degree))
+        name = f"Alfeld element ({CELL_NAMES[reference.tdim]}, {reference.parameters})"
+        super().__init__(lagrange_element(reference.tdim, reference.degree), name, _GuardPullback())
         self.reference = reference
-        self._repr = f"Alfeld element ({self.cell_type.name}, {reference.parameters})"
-        self._pullback = _GuardPullback()
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, AlfeldElement) and self._repr == other._repr
+        return isinstance(other, AlfeldElement) and repr(self) == repr(other)
 
     def __hash__(self) -> int:
-        return hash(self._repr)
+        return hash(repr(self))

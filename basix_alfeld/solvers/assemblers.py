@@ -11,7 +11,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from ..assembly.forms import Form, checked_form
-from ..conditions.constraints import Constraints, as_list, shared_constraints
+from ..conditions.constraints import BoundaryCondition, Constraints, as_list, shared_constraints
 from ..space.layout import Functions, Layout, check_scalar_type, each
 
 
@@ -39,7 +39,7 @@ def assemble_vector(
     L: ufl.Form | Form | PETSc.Vec,
     refill: ufl.Form | Form | None = None,
     *,
-    bcs: Sequence[Any] | None = None,
+    bcs: Sequence[BoundaryCondition] | None = None,
 ) -> PETSc.Vec:
     """A linear form's assembled vector in the smooth DOFs. Collective.
 
@@ -70,7 +70,7 @@ def assemble_matrix(
     a: ufl.Form | Form | PETSc.Mat,
     refill: ufl.Form | Form | None = None,
     *,
-    bcs: Sequence[Any] | None = None,
+    bcs: Sequence[BoundaryCondition] | None = None,
 ) -> PETSc.Mat:
     """A bilinear form's assembled matrix in the smooth DOFs. Collective.
 
@@ -100,7 +100,7 @@ def assemble_matrix(
     return scatter.assemble(compiled.contributions(), A)
 
 
-def _sides(layouts: Sequence[Layout], bcs: Sequence[Any]) -> list[Constraints]:
+def _sides(layouts: Sequence[Layout], bcs: Sequence[BoundaryCondition]) -> list[Constraints]:
     """The constraints of rows and columns. Each takes the conditions of its own space."""
     spaces = [bc.function_space if hasattr(bc, "function_space") else None for bc in bcs]
     held = [
@@ -119,7 +119,7 @@ def assign(
     source: PETSc.Vec | Functions,
     target: Functions | PETSc.Vec,
     *,
-    bcs: Sequence[Any] | None = None,
+    bcs: Sequence[BoundaryCondition] | None = None,
 ) -> None:
     """Copy a vector in the DOFs of `assemble_matrix` to a function, or the other way. Collective.
 

@@ -7,14 +7,14 @@ on these.
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from ..assembly.evaluate import as_expression
-from ..assembly.interpolate import field_components, nodal_values
+from ..assembly.evaluate import Expression, as_expression
+from ..assembly.interpolate import field_components, point_values
 from ..conditions.constraints import Constraints
 from ..mesh.failures import together
 from ..mesh.parallel import anywhere
@@ -27,6 +27,9 @@ from .steps import CONVERGED, ROUND_OFF, STALLED, Gauge
 
 _MOST_ROUNDS = 100  # of changing the set of values that lie on their bounds
 _TOUCHING = 1e-12  # a gap, or the move of a released value, of this much of a field is round-off
+
+
+Bound: TypeAlias = Expression | None  # a sequence has one for each block or sub-space
 
 
 class Bounds:
@@ -66,7 +69,7 @@ class Bounds:
         for end, by_field in zip(ends, self._nodes, strict=True):
             for field, part, nodes in zip(layout.fields, layout.parts, by_field, strict=True):
                 if nodes is not None:
-                    dofs, values = nodal_values(field, self.lowering, nodes)
+                    dofs, values = point_values(field, self.lowering, nodes)
                     end[part][dofs] = values
         is_fixed = np.ones(layout.size_local, dtype=bool)
         is_fixed[constraints.free] = False

@@ -9,15 +9,16 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from numbers import Complex, Integral
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import ufl
 from numpy.typing import NDArray
 
 from ..assembly.forms import Form, checked_form, form
+from ..conditions.constraints import BoundaryCondition
 from ..mesh.parallel import anywhere
-from ..space.layout import each
+from ..space.layout import Functions, each
 from .krylov import SLACK, Krylov
 from .modes import Modes
 from .nearest import as_real, nearest
@@ -42,6 +43,9 @@ _REFUSED = (
     *("st_", "rg_", "eps_target", "eps_largest", "eps_smallest", "eps_interval", "eps_all"),
     *("eps_nev", "eps_threshold", "eps_hermitian", "eps_bse", "eps_two_sided"),
 )
+
+
+Mode: TypeAlias = Functions | tuple[Functions, Functions]  # or real and imaginary parts
 
 
 class EigenProblem:
@@ -69,7 +73,7 @@ class EigenProblem:
     Example:
         >>> values, modes = ba.EigenProblem(a, u * v * dx, bcs=[clamped]).solve(3)
         >>> values.round(-1)
-        array([1290., 5390., 5390.])
+        array([1300., 5390., 5390.])
     """
 
     def __init__(
@@ -77,7 +81,7 @@ class EigenProblem:
         a: ufl.Form | Form,
         m: ufl.Form | Form,
         *,
-        bcs: Sequence[Any] | None = (),
+        bcs: Sequence[BoundaryCondition] | None = (),
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str | None = None,
         form_compiler_options: Mapping[str, Any] | None = None,
@@ -95,7 +99,7 @@ class EigenProblem:
         self._krylov = Krylov(self._mass, self._options)
         self.solver = self._krylov.eps
 
-    def solve(self, count: int, near: complex | None = None) -> tuple[NDArray, list[Any]]:
+    def solve(self, count: int, near: complex | None = None) -> tuple[NDArray, list[Mode]]:
         """Some eigenvalues and their modes. With blocks, each function below is a list of them.
 
         Args:
@@ -144,12 +148,12 @@ class EigenProblem:
             return as_real(pencil, found, count, complex(near or 0))
         return found.values[:count], found.vectors[:count]
 
-    def _function(self, y: NDArray, name: str) -> Any:
+    def _function(self, y: NDArray, name: str) -> Functions:
         functions = self._constraints.layout.create_functions(name)
         self._constraints.layout.write(self._constraints.expand(y), functions)
         return functions
 
-    def _complex_pair(self, y: NDArray, name: str) -> tuple[Any, Any]:
+    def _complex_pair(self, y: NDArray, name: str) -> tuple[Functions, Functions]:
         real, imaginary = (each(self._function(part, name)) for part in (y.real, y.imag))
         rr, ri, ii = (
             form(sum(map(ufl.inner, *pair)) * ufl.dx).scalar()

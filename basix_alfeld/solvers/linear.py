@@ -11,8 +11,9 @@ import ufl
 from numpy.typing import ArrayLike, NDArray
 from petsc4py import PETSc
 
-from ..assembly.evaluate import PointLoads
-from ..assembly.forms import Form, checked_form
+from ..assembly.evaluate import Expression, PointLoads
+from ..assembly.forms import Blocks, Form, checked_form
+from ..conditions.constraints import BoundaryCondition
 from ..conditions.reactions import reaction
 from ..mesh.parallel import anywhere
 from ..space.layout import Functions
@@ -64,12 +65,12 @@ class LinearProblem:
 
     def __init__(
         self,
-        a: ufl.Form | Form | Sequence[Any],
-        L: ufl.Form | Form | Sequence[Any] | None,
+        a: ufl.Form | Form | Blocks,
+        L: ufl.Form | Form | Blocks | None,
         *,
-        bcs: Sequence[Any] | None = (),
+        bcs: Sequence[BoundaryCondition] | None = (),
         u: Functions | None = None,
-        point_loads: Sequence[tuple[ArrayLike, Any]] = (),
+        point_loads: Sequence[tuple[ArrayLike, Expression]] = (),
         multigrid: bool = False,
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str | None = None,
@@ -107,13 +108,13 @@ class LinearProblem:
         with suppress(ValueError):  # data that is not yet finite, which `solve` reports
             self._assemble()
 
-    def solve(self) -> Any:
+    def solve(self) -> Functions:
         """Solve and return `u`. If that fails, raise and leave `u` as it was."""
         with kept_on_failure(self.u), guarded(self._constraints.comm, self.solver):
             self._constraints.layout.write(self._solution(), self.u)
         return self.u
 
-    def reaction(self, bc: Any, motion: Any = 1) -> float:
+    def reaction(self, bc: BoundaryCondition, motion: Expression = 1) -> float:
         """What one support exerts on the latest solution. Collective.
 
         That is a(u, v) - L(v), for a smooth v that moves as `motion` on this support and stays

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 from scipy import sparse
 
-from ..assembly.scatter import Block, Contribution, Scatter
+from ..assembly.scatter import Contribution, Coupling, Scatter
 from ..conditions.constraints import Constraints
 from ..reference.polynomials import barycentric
 from ..space.basis import SmoothBasis
@@ -34,7 +34,7 @@ class _Level:
     """A coarse level, and how it lies under the next finer one."""
 
     def __init__(
-        self, constraints: Constraints, fine: Constraints, couplings: list[tuple[int, int]]
+        self, constraints: Constraints, fine: Constraints, field_pairs: list[tuple[int, int]]
     ):
         self.constraints, self.fine, self.layout = constraints, fine, constraints.layout
         assert fine.layout.macro.coarse is not None
@@ -51,11 +51,13 @@ class _Level:
 
         site = self._site(np.arange(self.layout.macro.num_owned))
         numbering = constraints.numbering
-        self._scatter = Scatter(numbering, numbering, [Block(ij, (site, site)) for ij in couplings])
+        self._scatter = Scatter(
+            numbering, numbering, [Coupling(ij, (site, site)) for ij in field_pairs]
+        )
         self.matrix = self._scatter.pattern.create_matrix()
 
     def _site(self, cells: NDArray) -> Site:
-        return Site(self.layout.fields[0].smooth.nodal_rule, cells.astype(np.int32))
+        return Site(self.layout.fields[0].smooth.storage_rule, cells.astype(np.int32))
 
     @cached_property
     def patches(self) -> VertexPatches:
@@ -66,8 +68,8 @@ class _Level:
     def prolongation(self) -> PETSc.Mat:
         children = len(self._parents)
         sites = self._site(np.arange(children)), self._site(self._parents)
-        blocks = [Block((i, i), sites) for i in range(len(self._fits))]
-        return Scatter(self.fine.averaging(), self.constraints.numbering, blocks).assemble(
+        couplings = [Coupling((i, i), sites) for i in range(len(self._fits))]
+        return Scatter(self.fine.averaging(), self.constraints.numbering, couplings).assemble(
             (i, part, _cells_last(fits[self._kinds[part]]))
             for i, fits in enumerate(self._fits)
             for part in batches(children, fits[0].size // 8 if children else 1)
@@ -77,7 +79,7 @@ class _Level:
         cells, bases = self.layout.macro.num_owned, self.layout.bases
         return {
             (i, j): np.zeros((cells, bases[i].dim, bases[j].dim))
-            for (i, j), _ in self._scatter.blocks
+            for (i, j), _ in self._scatter.couplings
         }
 
     def restrict(
@@ -106,7 +108,7 @@ class _Level:
 class Multigrid:
     """The levels under a matrix. Calls are collective."""
 
-    def __init__(self, constraints: Constraints, blocks: Iterable[Block]):
+    def __init__(self, constraints: Constraints, couplings: Iterable[Coupling]):
         finest = constraints.layout
         if not all(field.is_smooth for field in finest.fields):
             raise NotImplementedError(
@@ -118,8 +120,10 @@ class Multigrid:
                 "multigrid=True needs coarser levels, and this mesh has none. Split a coarse mesh "
                 "and call basix_alfeld.refine on it once or more."
             )
-        self._blocks = list(blocks)
-        couplings = sorted(set().union(*finest.comm.allgather({b.fields for b in self._blocks})))
+        self._couplings = list(couplings)
+        field_pairs = sorted(
+            set().union(*finest.comm.allgather({b.fields for b in self._couplings}))
+        )
         self.levels: list[_Level] = []  # from fine to coarse
         fine, mesh = constraints, finest.spaces[0].mesh
         for ancestry in finest.macro.ancestors()[1:]:
@@ -133,7 +137,7 @@ class Multigrid:
             )
             if not coarse.size:
                 break
-            self.levels.append(_Level(coarse, fine, couplings))
+            self.levels.append(_Level(coarse, fine, field_pairs))
             fine = coarse
 
     def options(self, symmetric: bool, direct: dict[str, Any]) -> dict[str, Any]:
@@ -170,7 +174,7 @@ class Multigrid:
         level = self.levels[0]
         self._collected = level.zeros()
         for index, part, matrices in contributions:
-            fields, (rows, columns) = self._blocks[index]
+            fields, (rows, columns) = self._couplings[index]
             cells = rows.cells[part]
             # What dS integrals couple across macro cells is left to the smoother.
             within = (cells == columns.cells[part]) & (cells < level.fine.layout.macro.num_owned)
@@ -196,11 +200,11 @@ class Multigrid:
 
 def _fits(basis: SmoothBasis, children: NDArray) -> NDArray:
     """For children (kind, vertex, barycentric): shape (kind, child's DOF, parent's function)."""
-    points = barycentric(basis.nodal_rule.macro_points).reshape(-1, children.shape[1])
+    points = barycentric(basis.storage_rule.macro_points).reshape(-1, children.shape[1])
     fits = np.empty((len(children), basis.dim, basis.dim))
     for part in batches(len(children), len(points)):
         x = (points @ children[part, :, 1:]).reshape(-1, children.shape[1] - 1)
-        fits[part] = basis.nodal_fit @ basis.reference.tabulate(0, x).reshape(
+        fits[part] = basis.storage_fit @ basis.reference.tabulate(0, x).reshape(
             -1, len(points), basis.dim
         )
     return fits

@@ -69,8 +69,8 @@ class Newton:
         """Whether a constant or function in J is far from its size at the last jump."""
         lowering = self.J.lowering
         arrays = [f.x.array for f in lowering.functions if not any(f is u for u in each(self.u))]
-        sizes = [[np.abs(array).max(initial=0) for array in arrays]]
-        sizes = np.abs(np.concatenate([*sizes, *(c.value.ravel() for c in lowering.constants)]))
+        peaks = [np.abs(array).max(initial=0) for array in arrays]
+        sizes = np.abs(np.concatenate([peaks, *(c.value.ravel() for c in lowering.constants)]))
         before = self._data_sizes if len(self._data_sizes) else sizes
         jumps = np.maximum(sizes, before) > _JUMP * np.minimum(sizes, before)
         has_jumped = anywhere(self.constraints.comm, jumps.any())

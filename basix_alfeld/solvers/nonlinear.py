@@ -14,16 +14,16 @@ from dolfinx import fem
 from numpy.typing import ArrayLike, NDArray
 from petsc4py import PETSc
 
-from ..assembly.evaluate import PointLoads
-from ..assembly.forms import Form, checked_form
-from ..conditions.constraints import Constraints
+from ..assembly.evaluate import Expression, PointLoads
+from ..assembly.forms import Blocks, Form, checked_form
+from ..conditions.constraints import BoundaryCondition, Constraints
 from ..conditions.equations import Condition
 from ..conditions.reactions import reaction
 from ..mesh.failures import warn_once
 from ..mesh.internals import unwrap
 from ..mesh.parallel import anywhere
 from ..space.layout import Functions, each
-from .bounds import Bounds, within_bounds
+from .bounds import Bound, Bounds, within_bounds
 from .ksp import LinearSolver
 from .newton import Newton
 from .pacing import Pacing
@@ -42,7 +42,7 @@ class NonlinearProblem:
         J: The Jacobian. By default, the derivative of `F`.
         bounds: The least and the greatest value, each None, a number or an expression, or a
             sequence of those for the blocks or sub-spaces. For smooth fields they hold at the
-            vertices of the unsplit mesh, and for ordinary ones at every node.
+            vertices of the unsplit mesh, and for ordinary ones at every DOF.
         point_loads: Pairs (point, magnitude). They are subtracted from `F`.
 
     Attributes:
@@ -63,13 +63,13 @@ class NonlinearProblem:
 
     def __init__(
         self,
-        F: ufl.Form | Form | Sequence[Any],
+        F: ufl.Form | Form | Blocks,
         u: Functions,
         *,
-        bcs: Sequence[Any] | None = (),
-        J: ufl.Form | Form | Sequence[Any] | None = None,
-        bounds: tuple[Any, Any] | None = None,
-        point_loads: Sequence[tuple[ArrayLike, Any]] = (),
+        bcs: Sequence[BoundaryCondition] | None = (),
+        J: ufl.Form | Form | Blocks | None = None,
+        bounds: tuple[Bound, Bound] | None = None,
+        point_loads: Sequence[tuple[ArrayLike, Expression]] = (),
         multigrid: bool = False,
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str | None = None,
@@ -169,7 +169,7 @@ class NonlinearProblem:
         self._newton.pacing.forget()
         self._connect()
 
-    def solve(self) -> Any:
+    def solve(self) -> Functions:
         """Solve and return `u`. If that fails, raise and leave `u` as it was."""
         newton, snes, constraints = self._newton, self.solver, self._newton.constraints
         with kept_on_failure(self.u), guarded(constraints.comm, snes, snes.getKSP()):
@@ -187,7 +187,7 @@ class NonlinearProblem:
                 self._refresh_matrix()
         return self.u
 
-    def reaction(self, bc: Any, motion: Any = 1) -> float:
+    def reaction(self, bc: BoundaryCondition, motion: Expression = 1) -> float:
         """What one support exerts on the latest solution. Collective.
 
         That is F(u; v) less the point loads, for a smooth v that moves as `motion` on this support

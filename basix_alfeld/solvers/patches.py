@@ -126,10 +126,10 @@ def _stars(numbering: Numbering) -> tuple[NDArray, NDArray]:
         for t, (_, of_cell) in enumerate(macro.entities):
             if field.smooth.reference.num_entity_dofs[t][0]:
                 touching = cell_vertices[:, np.array(sub_simplices(macro.tdim, t))]
-                nodes = field.smooth.entity_starts[t][of_cell][..., None]
-                keys = touching.astype(np.int64) * len(first) + nodes
-                vertices, nodes = np.divmod(sorted_set(keys), len(first))
-                found.append(np.c_[vertices, first[nodes], sizes[nodes]][sizes[nodes] > 0])
+                bundles = field.smooth.entity_starts[t][of_cell][..., None]
+                keys = touching.astype(np.int64) * len(first) + bundles
+                vertices, bundles = np.divmod(sorted_set(keys), len(first))
+                found.append(np.c_[vertices, first[bundles], sizes[bundles]][sizes[bundles] > 0])
     table = np.concatenate(found)
     route, vertices = Route.to_owners(vertex_map, table[:, 0])
     first, sizes = route.send(table[:, 1:]).T

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from ..mesh.failures import together
 from ..mesh.macro import MacroMesh
 from ..mesh.parallel import joined_numbering, local_size
-from ..reference.dofs import Block
+from ..reference.dofs import DofBlock
 from ..reference.element import ReferenceElement
 from ..reference.mapping import Recipe, cell_factors
 from ..reference.polynomials import derivative_rows, lagrange_element, snapped, symmetric_power
@@ -32,19 +32,19 @@ _TABLE_ROUND_OFF = 1e-13  # of Basix's tables, up to high degrees
 class Basis(ABC):
     """The DOFs of one scalar field, or of one field whose element has a vector value.
 
-    A node is a run of consecutive DOFs that every cell has wholly or not at all.
+    A bundle is a run of consecutive DOFs that every cell has wholly or not at all.
     """
 
     index_map: IndexMap
-    node_sizes: NDArray  # of one cell's nodes
-    node_starts: NDArray  # of all local nodes, ascending
+    bundle_sizes: NDArray  # of one cell's bundles
+    bundle_starts: NDArray  # of all local bundles, ascending
     degree: int
     value_size: int = 1
     key: Any  # equal for bases that have the same tables
 
     @cached_property
     def dim(self) -> int:
-        return int(self.node_sizes.sum())
+        return int(self.bundle_sizes.sum())
 
     def table(self, rule: Rule, order: int) -> NDArray:
         """Shape (component, subcell, derivative, point, function)."""
@@ -56,8 +56,8 @@ class Basis(ABC):
     def _tabulate(self, rule: Rule, order: int) -> NDArray: ...
 
     @abstractmethod
-    def nodes(self, site: Site) -> NDArray:
-        """The first DOF of each node, shape (cell, node)."""
+    def bundles(self, site: Site) -> NDArray:
+        """The first DOF of each bundle, shape (cell, bundle)."""
 
     @abstractmethod
     def coefficients(self, site: Site, x: NDArray) -> NDArray:
@@ -99,7 +99,7 @@ class Basis(ABC):
 
 
 class SmoothBasis(Basis):
-    """An Alfeld element on a mesh. Its nodes are the entities of the parent."""
+    """An Alfeld element on a mesh. Its bundles are the entities of the parent."""
 
     @classmethod
     def on(cls, macro: MacroMesh, reference: ReferenceElement) -> SmoothBasis:
@@ -116,20 +116,20 @@ class SmoothBasis(Basis):
         sizes = reference.parameters.dofs_per_entity()
         parts = [(e.index_map, size) for e, size in zip(macro.entities, sizes, strict=True)]
         self.index_map, self.entity_starts = joined_numbering(parts)
-        nodes = [self.entity_starts[t][macro.entities[t].of_cell] for t in np.flatnonzero(sizes)]
-        self._nodes = np.hstack(nodes)
-        self.node_starts = np.sort(
+        bundles = [self.entity_starts[t][macro.entities[t].of_cell] for t in np.flatnonzero(sizes)]
+        self._bundles = np.hstack(bundles)
+        self.bundle_starts = np.sort(
             np.concatenate([self.entity_starts[t] for t in np.flatnonzero(sizes)])
         )
-        self.node_sizes = np.array(
+        self.bundle_sizes = np.array(
             [n for ns in reference.num_entity_dofs for n in ns if n], np.int32
         )
 
     @cached_property
     def cell_dofs(self) -> NDArray:
         """Shape (function, cell), with each cell's together in memory."""
-        within = np.concatenate([np.arange(size, dtype=np.int32) for size in self.node_sizes])
-        return np.ascontiguousarray(np.repeat(self._nodes, self.node_sizes, axis=1) + within).T
+        within = np.concatenate([np.arange(size, dtype=np.int32) for size in self.bundle_sizes])
+        return np.ascontiguousarray(np.repeat(self._bundles, self.bundle_sizes, axis=1) + within).T
 
     @property
     def orders(self) -> NDArray:
@@ -172,8 +172,8 @@ class SmoothBasis(Basis):
         pieces = zip(rule.macro_points, rule.subcells, strict=True)
         return np.array([[self.reference.derivatives(order, x, j) for x, j in pieces]])
 
-    def nodes(self, site: Site) -> NDArray:
-        return self._nodes[site.cells]
+    def bundles(self, site: Site) -> NDArray:
+        return self._bundles[site.cells]
 
     def coefficients(self, site: Site, x: NDArray) -> NDArray:
         return self.to_reference.gather(site.cells, self.cell_dofs.T, x)[None]
@@ -230,32 +230,32 @@ class SmoothBasis(Basis):
                 dofs[self.block_dofs(block, slice(None))] = moments
         return dofs[: self.index_map.size_local]
 
-    def block_dofs(self, block: Block, entities: NDArray | slice) -> NDArray:
+    def block_dofs(self, block: DofBlock, entities: NDArray | slice) -> NDArray:
         """The local DOFs (entity, DOF) that a block has on entities of its dimension."""
         t, index = block.entity
         first = block.start - self.reference.entity_dofs[t][index][0]
         return self.entity_starts[t][entities, None] + first + np.arange(block.size)
 
     @cached_property
-    def nodal_rule(self) -> Rule:
-        """The nodes of the Lagrange element that stores functions."""
+    def storage_rule(self) -> Rule:
+        """The points of the Lagrange element that stores functions."""
         lagrange = lagrange_element(self.macro.tdim, self.degree)
         return Rule(tuple(range(self.macro.tdim + 1)), np.array(lagrange.points))
 
     @cached_property
-    def nodal_values(self) -> NDArray:
-        """The reference basis at `nodal_rule`, shape (subcell * node, function)."""
-        return self.table(self.nodal_rule, 0).reshape(-1, self.dim)
+    def storage_values(self) -> NDArray:
+        """The reference basis at `storage_rule`, shape (subcell * point, function)."""
+        return self.table(self.storage_rule, 0).reshape(-1, self.dim)
 
     @cached_property
-    def nodal_fit(self) -> NDArray:
-        """The least-squares inverse of `nodal_values`."""
-        norms = np.linalg.norm(self.nodal_values, axis=0)
-        return np.linalg.pinv(self.nodal_values / norms) / norms[:, None]
+    def storage_fit(self) -> NDArray:
+        """The least-squares inverse of `storage_values`."""
+        norms = np.linalg.norm(self.storage_values, axis=0)
+        return np.linalg.pinv(self.storage_values / norms) / norms[:, None]
 
 
 class StockBasis(Basis):
-    """An ordinary element with no sub-elements. Every DOF is a node.
+    """An ordinary element with no sub-elements. Every DOF is a bundle.
 
     Args:
         space: A space or sub-space of the element, or of several copies of it in blocks.
@@ -272,8 +272,8 @@ class StockBasis(Basis):
         elif (copies := space.ufl_element().block_size) > 1:  # a mixed space lists every DOF
             self.cell_dofs = np.ascontiguousarray(self.cell_dofs[:, component::copies])
         assert self.cell_dofs.flags.c_contiguous
-        self.node_sizes = np.ones(self.cell_dofs.shape[1], dtype=np.int32)
-        self.node_starts = np.arange(local_size(self.index_map), dtype=np.int32)
+        self.bundle_sizes = np.ones(self.cell_dofs.shape[1], dtype=np.int32)
+        self.bundle_starts = np.arange(local_size(self.index_map), dtype=np.int32)
         self._orientations = None
         self.needs_orienting = space.element.needs_dof_transformations
         if self.needs_orienting:
@@ -307,7 +307,7 @@ class StockBasis(Basis):
             apply(flat, self._orientations[site.split_cells.ravel()], int(np.prod(view.shape[3:])))
             view[:] = flat.reshape(view.shape)
 
-    def nodes(self, site: Site) -> NDArray:
+    def bundles(self, site: Site) -> NDArray:
         (cells,) = site.split_cells
         return self.cell_dofs[cells]
 

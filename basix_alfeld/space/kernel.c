@@ -15,9 +15,9 @@ typedef struct {
 /* See Side in kernel.py. */
 typedef struct {
   const Map *map;
-  const int32_t *cells, *nodes, *node_sizes, *kept, *rows;
+  const int32_t *cells, *bundles, *bundle_sizes, *kept, *rows;
   const double *table;
-  int32_t num_nodes, table_width;
+  int32_t num_bundles, table_width;
 } Side;
 
 static size_t work_size(const Map *map) {
@@ -113,22 +113,22 @@ int transfer(const Map *map, const int32_t *cells, int count, const int32_t *dof
 }
 
 /* Take `lines` vectors from the reference basis to the DOFs that the matrix keeps. These end up
-   at the front of each node. */
+   at the front of each bundle. */
 static void map_side(const Side *side, int first, int used, lanes *work, lanes *data, int lines,
                      size_t entry_stride, size_t line_stride) {
   map_all(side->map, side->cells + first, used, work, data, lines, entry_stride, line_stride);
   if (!side->table_width) return;
   double *sum = (double *)work;
-  for (int a = 0; a < side->num_nodes; data += side->node_sizes[a++] * entry_stride)
+  for (int a = 0; a < side->num_bundles; data += side->bundle_sizes[a++] * entry_stride)
     for (int c = 0; c < used; c++) {
-      int node = side->nodes[(size_t)(first + c) * side->num_nodes + a], kept = side->kept[node];
-      if (side->rows[node] < 0) continue;
-      const double *table = side->table + (size_t)side->rows[node] * side->table_width;
+      int bundle = side->bundles[(size_t)(first + c) * side->num_bundles + a], kept = side->kept[bundle];
+      if (side->rows[bundle] < 0) continue;
+      const double *table = side->table + (size_t)side->rows[bundle] * side->table_width;
       for (int l = 0; l < lines; l++) {
         double *line = (double *)(data + l * line_stride) + c;
         for (int k = 0; k < kept; k++) {
           sum[k] = 0;
-          for (int i = 0; i < side->node_sizes[a]; i++)
+          for (int i = 0; i < side->bundle_sizes[a]; i++)
             sum[k] += table[i * side->table_width + k] * line[i * entry_stride * LANES];
         }
         for (int k = 0; k < kept; k++) line[k * entry_stride * LANES] = sum[k];
@@ -143,7 +143,7 @@ INLINE double *entry(double *const *arrays, const int64_t *starts, int32_t index
 }
 
 /* Map both sides of matrices (row, column, count) and add them to a sparse matrix's values.
-   They belong to the sides' cells from `offset` on. pairs has shape (cell, row node, column node).
+   They belong to the sides' cells from `offset` on. pairs has shape (cell, row bundle, column bundle).
    A pair's place in the values is two numbers:
    where its first row starts, and the step to the next. */
 int add_matrices(const Side *rows, const Side *columns, int offset, int count, const double *matrices,
@@ -156,19 +156,19 @@ int add_matrices(const Side *rows, const Side *columns, int offset, int count, c
     int used = offset + count - first < LANES ? offset + count - first : LANES;
     load(block, matrices + first - offset, n * m, count, used);
     /* The values are far out of cache. Ask for them while the maps are applied. */
-    size_t per_cell = (size_t)rows->num_nodes * columns->num_nodes;
+    size_t per_cell = (size_t)rows->num_bundles * columns->num_bundles;
     for (size_t p = first * per_cell; p < (first + used) * per_cell; p++)
       __builtin_prefetch(entry(values, starts, places[2 * (size_t)pairs[p]]), 1);
     map_side(rows, first, used, block + n * m, block, m, m, 1);
     map_side(columns, first, used, block + n * m, block, n, 1, m);
     const double *from = (const double *)block;
-    for (int a = 0; a < rows->num_nodes; from += (rows->node_sizes[a++] - 1) * m * LANES)
-      for (int b = 0; b < columns->num_nodes; from += columns->node_sizes[b++] * LANES)
+    for (int a = 0; a < rows->num_bundles; from += (rows->bundle_sizes[a++] - 1) * m * LANES)
+      for (int b = 0; b < columns->num_bundles; from += columns->bundle_sizes[b++] * LANES)
         for (int c = 0; c < used; c++) {
-          size_t cell = first + c, row = cell * rows->num_nodes + a;
-          int height = rows->kept[rows->nodes[row]];
-          int width = columns->kept[columns->nodes[cell * columns->num_nodes + b]];
-          const int32_t *place = places + 2 * (size_t)pairs[row * columns->num_nodes + b];
+          size_t cell = first + c, row = cell * rows->num_bundles + a;
+          int height = rows->kept[rows->bundles[row]];
+          int width = columns->kept[columns->bundles[cell * columns->num_bundles + b]];
+          const int32_t *place = places + 2 * (size_t)pairs[row * columns->num_bundles + b];
           double *to = entry(values, starts, place[0]);
           for (int i = 0; i < height; i++, to += place[1])
             for (int j = 0; j < width; j++) to[j] += from[(i * m + j) * LANES + c];

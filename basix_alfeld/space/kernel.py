@@ -74,37 +74,37 @@ class Side(ctypes.Structure):
     Args:
         cell_map: What takes them from the reference basis to the cells' DOFs.
         cells: Shape (cell,).
-        nodes: The nodes' first local DOFs, shape (cell, node).
-        node_sizes: Shape (node,).
-        kept: By local DOF, the number of a node's DOFs in the matrix.
-        rows: By local DOF, a node's first row in `table`; -1 if its DOFs are kept as they are.
-        table: Each row writes one DOF in terms of those that its node keeps.
+        bundles: The bundles' first local DOFs, shape (cell, bundle).
+        bundle_sizes: Shape (bundle,).
+        kept: By local DOF, the number of a bundle's DOFs in the matrix.
+        rows: By local DOF, a bundle's first row in `table`; -1 if its DOFs are kept as they are.
+        table: Each row writes one DOF in terms of those that its bundle keeps.
     """
 
     _fields_ = (
         ("map", ctypes.POINTER(CellMap)),
         *(
             (name, ctypes.c_void_p)
-            for name in ("cells", "nodes", "node_sizes", "kept", "rows", "table")
+            for name in ("cells", "bundles", "bundle_sizes", "kept", "rows", "table")
         ),
-        *((name, ctypes.c_int32) for name in ("num_nodes", "table_width")),
+        *((name, ctypes.c_int32) for name in ("num_bundles", "table_width")),
     )
 
     def __init__(
         self,
         cell_map: CellMap,
         cells: NDArray,
-        nodes: NDArray,
-        node_sizes: NDArray,
+        bundles: NDArray,
+        bundle_sizes: NDArray,
         kept: NDArray,
         rows: NDArray,
         table: NDArray,
     ):
         self._arrays = [
-            pointer(array, np.int32) for array in (cells, nodes, node_sizes, kept, rows)
+            pointer(array, np.int32) for array in (cells, bundles, bundle_sizes, kept, rows)
         ]
         self._arrays.append(pointer(table, np.float64))
-        super().__init__(ctypes.pointer(cell_map), *self._arrays, len(node_sizes), table.shape[1])
+        super().__init__(ctypes.pointer(cell_map), *self._arrays, len(bundle_sizes), table.shape[1])
 
 
 def add_matrices(

@@ -47,23 +47,23 @@ def _relative_sum(basis: SmoothBasis, terms: NDArray) -> float:
 
 
 def _kink_functional(basis: SmoothBasis) -> tuple[NDArray, float]:
-    """Its weights (owned cell, Lagrange node), and a bound for its round-off."""
+    """Its weights (owned cell, Lagrange point), and a bound for its round-off."""
     macro = basis.macro
-    site = Site(basis.nodal_rule, np.arange(macro.num_owned, dtype=np.int32))
+    site = Site(basis.storage_rule, np.arange(macro.num_owned, dtype=np.int32))
     random = np.random.default_rng(macro.comm.rank)
-    xi = random.standard_normal((macro.num_owned, len(basis.nodal_values)))
+    xi = random.standard_normal((macro.num_owned, len(basis.storage_values)))
 
     on_dofs = basis.zeros()
-    basis.add(site, (xi @ basis.nodal_values).T[None], on_dofs)
+    basis.add(site, (xi @ basis.storage_values).T[None], on_dofs)
     averaged = basis.with_ghosts(basis.summed(on_dofs) / basis.valence)
     transposed = CellMap(basis.reference.inverse_recipe.transposed, basis.inverse_factors)
     on_reference = transposed.apply(site.cells, averaged[site.take(basis.cell_dofs)])
-    weights = xi - on_reference.T @ basis.nodal_fit
+    weights = xi - on_reference.T @ basis.storage_fit
 
     # Round-off grows with the degree and on thin cells, so try the functional on smooth functions.
     errors = []
     for _ in range(2):
         dofs = basis.with_ghosts(basis.scales * random.standard_normal(len(basis.scales)))
-        values = basis.coefficients(site, dofs)[0].T @ basis.nodal_values.T
+        values = basis.coefficients(site, dofs)[0].T @ basis.storage_values.T
         errors.append(_relative_sum(basis, weights * values))
     return weights, 100 * max(errors)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import ufl
@@ -20,8 +20,8 @@ from .basis import Basis, SmoothBasis, StockBasis
 from .points import Site, batches
 
 # One, or one for each block.
-Spaces = fem.FunctionSpace | list[fem.FunctionSpace]
-Functions = fem.Function | Sequence[fem.Function]
+Spaces: TypeAlias = fem.FunctionSpace | list[fem.FunctionSpace]
+Functions: TypeAlias = fem.Function | Sequence[fem.Function]
 
 _ROUND_OFF = 1e-14  # of a function's values, relative to the largest in their cell
 
@@ -81,8 +81,8 @@ class Field:
         if not self.is_smooth:
             array[self.positions] = x
             return
-        for site in self._nodal_sites(self.macro.num_cells):
-            values = self.smooth.coefficients(site, x)[0].T @ self.smooth.nodal_values.T
+        for site in self._storage_sites(self.macro.num_cells):
+            values = self.smooth.coefficients(site, x)[0].T @ self.smooth.storage_values.T
             # What should be zero, as on a support, must not be negative under a root.
             sizes = np.abs(values)
             values[sizes < _ROUND_OFF * sizes.max(axis=1, keepdims=True)] = 0
@@ -95,18 +95,18 @@ class Field:
         return self.fit(lambda site: self.stored.coefficients(site, array))
 
     def fit(self, values: Callable[[Site], NDArray]) -> NDArray:
-        """The owned DOFs that fit values (subcell, node, cell) at the storing nodes. Collective."""
+        """The owned DOFs that fit values (subcell, point, cell) at the storage rule. Collective."""
         basis = self.smooth
 
         def own(site: Site) -> NDArray:
-            fitted = basis.nodal_fit @ values(site).reshape(-1, len(site.cells))
+            fitted = basis.storage_fit @ values(site).reshape(-1, len(site.cells))
             return basis.from_reference.apply(site.cells, fitted)
 
-        sites = self._nodal_sites(self.macro.num_owned)
+        sites = self._storage_sites(self.macro.num_owned)
         return basis.average((site, slice(None), own(site)) for site in sites)
 
-    def _nodal_sites(self, count: int) -> Iterator[Site]:
-        site = Site(self.smooth.nodal_rule, np.arange(count, dtype=np.int32))
+    def _storage_sites(self, count: int) -> Iterator[Site]:
+        site = Site(self.smooth.storage_rule, np.arange(count, dtype=np.int32))
         return map(site.select, batches(count, self.smooth.dim))
 
 

@@ -8,16 +8,18 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from ..mesh.parallel import Route, offsets
+from ..arrays import runs
+from ..mesh.parallel import Route, local_size, offsets
 from . import kernel
+from .basis import Basis
 from .layout import Layout
 from .points import Site
 
 
-class Nodes(NamedTuple):
-    """The global first indices of nodes, -1 if they have none, and their sizes.
+class Bundles(NamedTuple):
+    """The global first indices of bundles, -1 if they have none, and their sizes.
 
-    Shape (cell, node).
+    Shape (cell, bundle).
     """
 
     first: NDArray
@@ -40,27 +42,30 @@ class Projections(NamedTuple):
 class Reduction(NamedTuple):
     """Free DOFs y, which stand for the owned DOFs `matrix @ (scales * y)`.
 
-    Each column of the matrix lies within one node, and nodes keep their order.
+    Each column of the matrix lies within one bundle, and bundles keep their order.
     """
 
     matrix: sparse.csr_array
     scales: NDArray
-    free: NDArray  # for each free DOF, an owned DOF of its node
+    free: NDArray  # for each free DOF, an owned DOF of its bundle
     touched: NDArray  # the owned DOFs whose rows are not those of the identity
     projections: dict[int, Projections]  # by field: what then ties DOFs to others of their cell
 
 
 class _FieldNumbering(NamedTuple):
-    """Each array is indexed by a node's first local DOF."""
+    """Each array is indexed by a bundle's first local DOF."""
 
-    first: NDArray
-    sizes: NDArray
-    rows: NDArray  # where `table` has the node's part of the reduction; -1 for the identity
-    table: NDArray
+    first: NDArray  # the bundle's first row or column of the matrix; -1 if it has none
+    sizes: NDArray  # how many it has
+    rows: NDArray  # where `table` has the bundle's part of the reduction; -1 for the identity
+    table: NDArray  # (DOF, free DOF of its bundle)
 
 
 class Numbering:
-    """The constructor is collective.
+    """Free DOFs are numbered in the order of the owned DOFs, rank after rank.
+
+    A bundle's free DOFs are then consecutive. Where a condition mixes its DOFs, the kernel gets a
+    small table that writes each of them in the free ones. The constructor is collective.
 
     Args:
         layout: The DOFs.
@@ -77,35 +82,24 @@ class Numbering:
         self.size_local = int(is_free.sum())
         self.starts = offsets(self.comm, self.size_local)
         self.size_global = int(self.starts[-1])
-        touched = np.zeros(layout.size_local)
-        touched[[] if reduction is None else reduction.touched] = 1
-        before = np.cumsum(is_free) - is_free
+        free_before = (np.cumsum(is_free) - is_free).astype(np.int64)  # each owned DOF
 
         self.fields = []
         for basis, part in zip(layout.bases, layout.parts, strict=True):
-            starts = basis.node_starts
-            first = basis.with_ghosts(before[part] + self.starts[self.comm.rank]).astype(np.int64)
-            sizes, rows = np.zeros(len(first), np.int32), np.full(len(first), -1, np.int32)
-            sizes[starts] = np.add.reduceat(basis.with_ghosts(is_free[part]), starts)
+            global_index = free_before[part] + self.starts[self.comm.rank]
+            first = basis.with_ghosts(global_index).astype(np.int64)
+            sizes = np.zeros(len(first), dtype=np.int32)
+            sizes[basis.bundle_starts] = _sum_by_bundle(basis, is_free[part])
             first[sizes == 0] = -1
-            table = np.zeros((0, 0))
+            rows, table = np.full(len(first), -1, dtype=np.int32), np.zeros((0, 0))
             if reduction is not None:
-                is_mixed = np.add.reduceat(basis.with_ghosts(touched[part]), starts) > 0
-                dofs = np.flatnonzero(np.repeat(is_mixed, np.diff(starts, append=len(first))))
+                dofs, table = _reduction_table(reduction, basis, part, free_before)
                 rows[dofs] = np.arange(len(dofs))
-                route, asked = Route.to_owners(basis.index_map, dofs)
-                entries = reduction.matrix[part.start + asked].tocoo()
-                nodes = starts[np.searchsorted(starts, asked, side="right") - 1]
-                table = np.zeros((len(asked), basis.node_sizes.max()))
-                table[entries.row, entries.col - before[part][nodes[entries.row]].astype(int)] = (
-                    entries.data
-                )
-                table = route.reply(table)
             self.fields.append(_FieldNumbering(first, sizes, rows, table))
 
-    def nodes(self, field: int, site: Site) -> Nodes:
-        local = self.layout.bases[field].nodes(site)
-        return Nodes(self.fields[field].first[local], self.fields[field].sizes[local])
+    def bundles(self, field: int, site: Site) -> Bundles:
+        local = self.layout.bases[field].bundles(site)
+        return Bundles(self.fields[field].first[local], self.fields[field].sizes[local])
 
     def prepare(self, field: int, site: Site, matrices: NDArray, axis: int) -> None:
         """Get one axis of cell matrices (row, column, cell) ready for the kernel, in place."""
@@ -114,10 +108,39 @@ class Numbering:
         self.layout.bases[field].orient(site, matrices, axis)
 
     def side(self, field: int, site: Site) -> kernel.Side:
-        basis = self.layout.bases[field]
+        basis, (_, sizes, rows, table) = self.layout.bases[field], self.fields[field]
         cell_map = (
             self.layout.fields[field].smooth.from_reference if self.dual else basis.matrix_map
         )
         return kernel.Side(
-            cell_map, site.cells, basis.nodes(site), basis.node_sizes, *self.fields[field][1:]
+            cell_map, site.cells, basis.bundles(site), basis.bundle_sizes, sizes, rows, table
         )
+
+
+def _sum_by_bundle(basis: Basis, owned: NDArray) -> NDArray:
+    """From a value for each owned DOF, the sum over each owned and ghost bundle. Collective."""
+    return np.add.reduceat(basis.with_ghosts(owned), basis.bundle_starts)
+
+
+def _reduction_table(
+    reduction: Reduction, basis: Basis, part: slice, free_before: NDArray
+) -> tuple[NDArray, NDArray]:
+    """The local DOFs of a field's touched bundles, and their rows of the reduction. Collective.
+
+    The table's columns count from the first free DOF of each row's bundle.
+    """
+    is_touched = np.zeros(len(free_before))
+    is_touched[reduction.touched] = 1
+    starts = basis.bundle_starts
+    sizes = np.diff(starts, append=local_size(basis.index_map))
+    touched = _sum_by_bundle(basis, is_touched[part]) > 0
+    dofs = runs(starts[touched], sizes[touched])
+
+    # Only its owner has a DOF's row.
+    route, asked = Route.to_owners(basis.index_map, dofs)
+    entries = reduction.matrix[part.start + asked].tocoo()
+    bundle_start = starts[np.searchsorted(starts, asked, side="right") - 1]
+    first_column = free_before[part.start + bundle_start]
+    table = np.zeros((len(asked), basis.bundle_sizes.max()))
+    table[entries.row, entries.col - first_column[entries.row]] = entries.data
+    return dofs, route.reply(table)

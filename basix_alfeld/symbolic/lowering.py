@@ -16,6 +16,7 @@ from ufl.algorithms.apply_geometry_lowering import apply_geometry_lowering
 
 from ..mesh.failures import together
 from ..mesh.macro import MacroMesh, macro_mesh
+from ..private import operator_name
 from ..space.layout import Field, Spaces, check_scalar_type, each, fields_of
 from . import machine
 from .geometry import COORDINATE, QUANTITIES
@@ -117,7 +118,7 @@ class Lowering:
         return done[id(root)][1]
 
     def _operator(self, e: Any, values: list[NDArray]) -> NDArray:
-        graph, name, rank = self.graph, e._ufl_handler_name_, len(e.ufl_shape)
+        graph, name, rank = self.graph, operator_name(e), len(e.ufl_shape)
         match e:
             case uc.CoefficientDerivative() | uc.VariableDerivative():
                 return self._traverse(expand_derivatives(e))

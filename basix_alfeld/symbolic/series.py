@@ -8,6 +8,8 @@ from ufl import classes as uc
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.corealg.traversal import unique_post_traversal
 
+from ..private import with_operands
+
 # UFL differentiates by recursion, and takes several of Python's frames for each level.
 _DEEPEST_SUM = 32
 
@@ -32,7 +34,7 @@ def expand_derivatives(expression: Any) -> Any:
             continue
         operands = [finished(a) for a in e.ufl_operands]
         unchanged = all(a is b for a, b in zip(operands, e.ufl_operands, strict=True))
-        rebuilt[e] = e if unchanged else e._ufl_expr_reconstruct_(*operands)
+        rebuilt[e] = e if unchanged else with_operands(e, operands)
     return apply_derivatives(finished(expression))
 
 
