@@ -6,6 +6,7 @@ from contextlib import contextmanager
 
 import basix.ufl
 import numpy as np
+import pytest
 import ufl
 from mpi4py import MPI
 from scipy.spatial import Delaunay
@@ -18,6 +19,11 @@ from dolfinx import fem, mesh
 
 comm = MPI.COMM_WORLD
 CELLS = {1: "interval", 2: "triangle", 3: "tetrahedron"}
+
+
+def about(expected, rel=1e-6):
+    """`pytest.approx` without its absolute 1e-12, which would let any small number pass."""
+    return pytest.approx(expected, rel=rel, abs=0)
 
 
 def mesh_from(x, cells, on=comm, ghosts=mesh.GhostMode.shared_facet, partitioner=None):

@@ -1,6 +1,7 @@
 """Run programs as a user would."""
 
 import os
+import resource
 import shutil
 import subprocess
 import sys
@@ -28,3 +29,8 @@ def python(*arguments, ranks=1, cwd=None, status=0, **environment):
     )
     assert done.returncode == status, done.stdout[-6000:] + done.stderr[-6000:]
     return done.stdout + done.stderr
+
+
+def resident_bytes():
+    with open("/proc/self/statm") as file:
+        return int(file.read().split()[1]) * resource.getpagesize()

@@ -4,7 +4,21 @@ import basix.ufl
 import numpy as np
 import pytest
 import ufl
-from problems import at, ba, bending, clamped, cube, fem, mesh, mixed, norm, plane, plate, space
+from problems import (
+    about,
+    at,
+    ba,
+    bending,
+    clamped,
+    cube,
+    fem,
+    mesh,
+    mixed,
+    norm,
+    plane,
+    plate,
+    space,
+)
 from shapes import round_plate
 from ufl import dx, grad, inner
 
@@ -48,9 +62,9 @@ def test_a_blister_of_given_volume(way):
     )
     volume.value = 5
     problem.solve()
-    assert ba.assemble_scalar(w * dx) == pytest.approx(5, rel=1e-11)
+    assert ba.assemble_scalar(w * dx) == about(5, rel=1e-11)
     assert norm(plate(V, bcs, load=p - w**3).solve() - w) < 1e-9
-    assert problem.reaction(rim) == pytest.approx(ba.assemble_scalar((w**3 - p) * dx))
+    assert problem.reaction(rim) == about(ba.assemble_scalar((w**3 - p) * dx))
 
 
 def coupled(u, p, v, q):
@@ -103,7 +117,7 @@ def test_multigrid_eigenvalues_and_assemblers():
     w, half = (problem := ba.LinearProblem(a, (v + q) * dx, bcs=bcs, multigrid=True)).solve()
     assert norm(w - 2 * half) < 1e-12 and norm(w - plate(V, clamped(V)).solve()) < 1e-12
     values, modes = ba.EigenProblem(a, (u * v + p * q) * dx, bcs=bcs).solve(2)
-    assert values[1] == pytest.approx(2 * values[0]) and norm(modes[0][1]) < 1e-8
+    assert values[1] == about(2 * values[0]) and norm(modes[0][1]) < 1e-8
     x = ba.assemble_matrix(ufl.extract_blocks(a), bcs=bcs).createVecRight()
     ba.assign([w, half], x, bcs=bcs)
     assert (x - problem.x).norm() < 1e-12 * x.norm()

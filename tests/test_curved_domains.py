@@ -7,6 +7,7 @@ import ufl
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from problems import (
+    about,
     arrays,
     at,
     ba,
@@ -47,17 +48,17 @@ def test_circles_and_lines_are_exact(way):
             (stadium(2, way), 2 + np.pi / 2, 4 + np.pi),
         ]:
             for level in msh, ba.refine(ba.refine(msh), [0, 1]):
-                assert sizes(level) == pytest.approx([area, length], rel=1e-13)
+                assert sizes(level) == about([area, length], rel=1e-13)
 
 
 @pytest.mark.parametrize("degree", [2, 3])
 def test_higher_order_meshes_have_the_size_that_dolfinx_gives_them(degree):
     msh = ring(2, f"degree {degree}")
     stock = [stock_integral(1 * measure(domain=msh.parent, degree=16)) for measure in (dx, ds)]
-    assert sizes(msh) == pytest.approx(stock, rel=1e-13)
-    assert sizes(ba.refine(msh)) == pytest.approx(stock, rel=1e-13)
+    assert sizes(msh) == about(stock, rel=1e-13)
+    assert sizes(ba.refine(msh)) == about(stock, rel=1e-13)
     polygon = ba.alfeld_split(mesh_from(*ring_arrays(2)))
-    assert stock_integral(1 * dx(domain=msh)) == pytest.approx(sizes(polygon)[0], rel=1e-13)
+    assert stock_integral(1 * dx(domain=msh)) == about(sizes(polygon)[0], rel=1e-13)
 
 
 def test_an_ellipse():
@@ -93,12 +94,10 @@ def test_the_normal_and_its_derivatives():
     shear = ufl.dot(grad(ufl.dot(grad(u), normal)), -x[1] * ufl.perp(normal)) * ds
     derived = ufl.action(ufl.derivative(shear, u), u)
     ba.interpolate(u, x[0] ** 2 * x[1] + x[0] ** 3)
-    assert [ba.assemble_scalar(form) for form in (shear, derived)] == pytest.approx(
-        [2.25 * np.pi] * 2
-    )
-    assert stock_integral((1 + ufl.div(normal)) * ds) == pytest.approx(24 * np.sin(np.pi / 12))
+    assert [ba.assemble_scalar(form) for form in (shear, derived)] == about([2.25 * np.pi] * 2)
+    assert stock_integral((1 + ufl.div(normal)) * ds) == about(24 * np.sin(np.pi / 12))
     msh = stadium(2)
-    assert ba.assemble_scalar(ufl.div(ufl.FacetNormal(msh)) * ds) == pytest.approx(np.pi)
+    assert ba.assemble_scalar(ufl.div(ufl.FacetNormal(msh)) * ds) == about(np.pi)
 
 
 @pytest.mark.parametrize("way", ["vertices", "degree 5"])
@@ -108,13 +107,13 @@ def test_tags(way):
     fine = ba.refine(msh)
     tags = ba.transfer_meshtags(fine, mesh.meshtags(msh.parent, 1, hole, 7))
     length = ba.assemble_scalar(1 * ds(7, domain=fine, subdomain_data=tags))
-    assert length == pytest.approx(np.pi, rel=1e-7)
+    assert length == about(np.pi, rel=1e-7)
     fine.topology.create_connectivity(1, 2)
     x = fine.geometry.x[mesh.entities_to_geometry(fine, 1, tags.find(7))]
-    assert np.linalg.norm(x, axis=2) == pytest.approx(0.5, rel=1e-15 if way == "vertices" else 2e-5)
+    assert np.linalg.norm(x, axis=2) == about(0.5, rel=1e-15 if way == "vertices" else 2e-5)
     cells = np.arange(fine.topology.index_map(2).size_local)
     parts = dx(domain=fine, subdomain_data=mesh.meshtags(fine, 2, cells, cells.astype("i4") % 2))
-    assert ba.assemble_scalar(1 * parts(0) + 1 * parts(1)) == pytest.approx(sizes(fine)[0])
+    assert ba.assemble_scalar(1 * parts(0) + 1 * parts(1)) == about(sizes(fine)[0])
 
 
 @pytest.mark.parametrize("way", WAYS)
@@ -133,7 +132,7 @@ def test_points(way):
             ba.evaluate(u, [point])
     mass = ufl.TrialFunction(V) * ufl.TestFunction(V) * dx
     w = ba.LinearProblem(mass, None, point_loads=[(around[3], 2)]).solve()
-    assert ba.assemble_scalar(w * u * dx) == pytest.approx(2 * at(u, *around[3]))
+    assert ba.assemble_scalar(w * u * dx) == about(2 * at(u, *around[3]))
 
 
 @pytest.mark.parametrize(("smoothness", "degree"), [(1, 3), (1, 6), (2, 7)])
@@ -155,7 +154,7 @@ def test_quadrature_spaces_and_ordinary_elements():
     state = fem.Function(fem.functionspace(msh, element))
     ba.interpolate(state, ufl.dot(x, x))
     assert ba.assemble_scalar((state - ufl.dot(x, x)) ** 2 * dx) < 1e-28
-    assert ba.assemble_scalar(state * dx) == pytest.approx(np.pi / 2 * (1 - 0.5**4), rel=1e-9)
+    assert ba.assemble_scalar(state * dx) == about(np.pi / 2 * (1 - 0.5**4), rel=1e-9)
     for family in ("P", 2), ("RT", 3):
         V = fem.functionspace(msh, family)
         u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
@@ -175,7 +174,7 @@ def perforated(hole_edges, side=8):
 
 def test_a_periodic_cell_with_a_hole():
     msh = curved_mesh(*perforated(16), [], "vertices", periods=[(2, 0), (0, 2)])
-    assert sizes(msh) == pytest.approx([4 - 0.16 * np.pi, 0.8 * np.pi], rel=1e-13)
+    assert sizes(msh) == about([4 - 0.16 * np.pi, 0.8 * np.pi], rel=1e-13)
     V = space(msh, degree=5)
     w = plate(V, [ba.dirichletbc(V, orders=(0,))], nu=0.3).solve()
     V = space(cell := curved_mesh(*perforated(16), [], "vertices"), degree=5)
@@ -185,13 +184,13 @@ def test_a_periodic_cell_with_a_hole():
         ba.dirichletbc(V, orders=(1,), facets=sides),
         ba.dirichletbc(V, orders=(0,), facets=hole),
     ]
-    assert at(w, 1, 1) == pytest.approx(at(plate(V, bcs, nu=0.3).solve(), 1, 1), rel=1e-5)
+    assert at(w, 1, 1) == about(at(plate(V, bcs, nu=0.3).solve(), 1, 1), rel=1e-5)
 
 
 def test_a_shallow_corner_between_straight_sides_stays():
     x, cells = arrays(2, 6)
     x[:, 1] *= 1 + 0.2 * np.abs(x[:, 0] - 0.5)
-    assert sizes(ba.alfeld_split(mesh_from(x, cells), curved=True))[0] == pytest.approx(1.05)
+    assert sizes(ba.alfeld_split(mesh_from(x, cells), curved=True))[0] == about(1.05)
 
 
 @pytest.mark.parametrize("edges", [5, 7, 8, 9, 16])
@@ -228,7 +227,7 @@ def test_curves_inside_the_domain_are_straight():
     ]:
         with warns("taken as straight"):
             msh = ba.alfeld_split(parent, curved=curved)
-        assert sizes(msh)[0] == pytest.approx(np.pi, rel=1e-4)
+        assert sizes(msh)[0] == about(np.pi, rel=1e-4)
 
 
 TRIANGLE = [[0, 0], [1, 0], [0.5, 0.3]], [[0, 1, 2]]
@@ -255,5 +254,5 @@ def test_rounded_vertices_still_lie_on_their_level_set():
     x, cells = disc_arrays(24)
     for curved in True, [circle(1)], [lambda x: 1e-200 * circle(1)(x)]:
         msh = ba.alfeld_split(mesh_from(np.round(x, 6), cells), curved=curved)
-        assert sizes(msh)[0] == pytest.approx(np.pi, rel=2e-6)
-    assert sizes(disc(24))[0] == pytest.approx(12 * np.sin(np.pi / 12))
+        assert sizes(msh)[0] == about(np.pi, rel=2e-6)
+    assert sizes(disc(24))[0] == about(12 * np.sin(np.pi / 12))

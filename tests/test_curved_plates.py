@@ -10,6 +10,7 @@ from dolfinx.io.gmsh import model_to_mesh
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from problems import (
+    about,
     at,
     ba,
     bending,
@@ -127,7 +128,7 @@ def test_the_loaded_disc_is_a_quartic(element, way, orders):
     """The shear force is constant, so one moment of the value on each edge makes it exact."""
     V = space(round_plate(12, way), *element)
     w = plate(V, [ba.dirichletbc(V, orders=orders)], nu=0.3).solve()
-    assert at(w, 0, 0) == pytest.approx(DISC[orders], rel=1e-11)
+    assert at(w, 0, 0) == about(DISC[orders], rel=1e-11)
 
 
 @pytest.mark.parametrize("way", WAYS)
@@ -139,7 +140,7 @@ def test_a_quarter_between_planes_of_symmetry(element, way):
         ba.dirichletbc(V, orders=(1,), facets=np.r_[plane(msh, 0, 0), plane(msh, 1, 0)]),
     ]
     error = {"degree 2": 1e-4, "degree 5": 1e-7}.get(way, 1e-11)
-    assert at(plate(V, bcs, nu=0.3).solve(), 0, 0) == pytest.approx(DISC[(0,)], rel=error)
+    assert at(plate(V, bcs, nu=0.3).solve(), 0, 0) == about(DISC[(0,)], rel=error)
 
 
 def test_a_stadium_is_not_pinned_where_its_curvature_jumps():
@@ -147,7 +148,7 @@ def test_a_stadium_is_not_pinned_where_its_curvature_jumps():
     for way, element in ("level sets", (1, 7)), ("vertices", (2, 8)), ("degree 2", (2, 8)):
         V = space(stadium(4, way), *element)
         deflections.append(at(plate(V, [ba.dirichletbc(V, orders=(0,))], nu=0.3).solve(), 0, 0))
-    assert deflections[1:] == pytest.approx([deflections[0]] * 2, rel=5e-4)
+    assert deflections[1:] == about([deflections[0]] * 2, rel=5e-4)
 
 
 def bessel_modes(orders, nu):
@@ -171,7 +172,7 @@ def test_modes_of_discs(orders):
     problem = ba.EigenProblem(
         bending(u, v, 0.3) * dx, u * v * dx, bcs=[ba.dirichletbc(V, orders=orders)]
     )
-    assert problem.solve(6)[0] == pytest.approx(bessel_modes(orders, 0.3), rel=1e-7)
+    assert problem.solve(6)[0] == about(bessel_modes(orders, 0.3), rel=1e-7)
 
 
 def supported_ring(r, nu=0.3):
@@ -220,7 +221,7 @@ def test_answers_do_not_depend_on_the_frame(element, way):
 
     expected = deflection(0, 0, 1)
     for frame in (2.1, 0, 1), (0.4, 1e3, 1), (4, 0, 1e-6), (1, 0, 1e6):
-        assert deflection(*frame) == pytest.approx(expected, rel=1e-8)
+        assert deflection(*frame) == about(expected, rel=1e-8)
 
 
 def test_vector_and_mixed_spaces():
@@ -260,7 +261,7 @@ def test_multigrid_keeps_its_iterations(element, orders):
     for _ in range(2):
         V = space(msh := ba.refine(msh), *element)
         problem = plate(V, [ba.dirichletbc(V, orders=orders)], nu=0.3, multigrid=True)
-        assert at(problem.solve(), 0, 0) == pytest.approx(DISC[orders], rel=1e-4)
+        assert at(problem.solve(), 0, 0) == about(DISC[orders], rel=1e-4)
         counts.append(problem.iterations)
     assert counts[1] <= min(counts[0] + 2, 18)
 
@@ -269,7 +270,7 @@ def test_newton():
     V = space(ba.refine(round_plate(18)), degree=5)
     w, iterative = hardening_plate(V).solve(), hardening_plate(V, multigrid=True).solve()
     assert norm(w - iterative) < 1e-9 * norm(w)
-    assert at(w, 0.6, 0) == pytest.approx(at(w, 0.6 * np.cos(1), 0.6 * np.sin(1)), rel=1e-4)
+    assert at(w, 0.6, 0) == about(at(w, 0.6 * np.cos(1), 0.6 * np.sin(1)), rel=1e-4)
     assert norm(plate(V, clamped(V), load=1e4 - 1e3 * w**3).solve() - w) < 1e-8 * norm(w)
 
 
@@ -303,7 +304,7 @@ def test_the_flag_on_a_straight_mesh_is_second_order(element, form):
         allowed = 0.4 * (2 * np.pi / edges) ** 2 + (form == "tension") * 1 / edges
         if (form, element, refinements) == ("poisson", (2, 7), 0):  # no moment holds the value
             allowed += 4 * (2 * np.pi / edges) ** 3
-        assert at(w, 0, 0) == pytest.approx(exact, rel=allowed)
+        assert at(w, 0, 0) == about(exact, rel=allowed)
 
 
 @pytest.mark.parametrize("curved", [False, True])
@@ -320,7 +321,7 @@ def test_a_round_wall_under_the_plate(element, curved):
         ba.dirichletbc(V, orders=(0, 1), curved=True),
         ba.dirichletbc(V, orders=(0,), facets=wall, curved=True),
     ]
-    assert at(plate(V, bcs).solve(), 0, 0) == pytest.approx(exact, rel=0.01)
+    assert at(plate(V, bcs).solve(), 0, 0) == about(exact, rel=0.01)
 
 
 def test_a_later_straight_condition_replaces_a_curved_one():
@@ -352,8 +353,8 @@ def test_flat_points_are_not_corners():
         deflections.append(at(w, 0, 0))
         angles = np.linspace(0, 2 * np.pi, 300)
         rim = (1 + np.cos(4 * angles) / 17) * np.array([np.cos(angles), np.sin(angles)])
-        assert ba.evaluate(ufl.SpatialCoordinate(msh), rim.T) == pytest.approx(rim.T)
-    assert deflections[1:] == pytest.approx([deflections[0]] * 4, rel=2e-3)
+        assert ba.evaluate(ufl.SpatialCoordinate(msh), rim.T) == pytest.approx(rim.T, abs=1e-12)
+    assert deflections[1:] == about([deflections[0]] * 4, rel=2e-3)
 
 
 @pytest.mark.parametrize("way", WAYS[:3])
@@ -366,4 +367,4 @@ def test_shallow_corners_on_arcs(way):
         V = space(curved_mesh(x, cells, [(1, (0, 0))], way), degree=4)
         with warns(message):
             w = plate(V, [ba.dirichletbc(V, orders=(0,))], nu=0.3).solve()
-        assert message or at(w, 0, 0) == pytest.approx(DISC[(0,)], rel=2e-3)  # the cap's depth
+        assert message or at(w, 0, 0) == about(DISC[(0,)], rel=2e-3)  # the cap's depth

@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pytest
 from matplotlib.image import imread
+from problems import about
 from processes import ROOT, python
 from scipy import special
 from scipy.integrate import solve_bvp
@@ -29,17 +30,15 @@ def demo(tmp_path):
 
 
 def test_biharmonic(demo, tmp_path):
-    assert demo("biharmonic", "-n", 16)("16     1667") == pytest.approx(3.7837e-01, rel=0.01)
+    assert demo("biharmonic", "-n", 16)("16     1667") == about(3.7837e-01, rel=0.01)
     assert (tmp_path / "biharmonic.bp").is_dir()
-    assert demo("biharmonic", "--dim", 3, "-n", 2, picture=False)("2      874") == pytest.approx(
+    assert demo("biharmonic", "--dim", 3, "-n", 2, picture=False)("2      874") == about(
         2.6718, rel=0.01
     )
 
 
 def test_triharmonic(demo):
-    assert demo("triharmonic", "-n", 8, "--degree", 7)("8     1562") == pytest.approx(
-        5.69e-02, rel=0.01
-    )
+    assert demo("triharmonic", "-n", 8, "--degree", 7)("8     1562") == about(5.69e-02, rel=0.01)
 
 
 def levy_series(length, width, nu):
@@ -68,15 +67,15 @@ def test_plate(demo):
     number = demo("plate", "-n", 4)
     deflection, curvature = levy_series(3, 2, 0.3)
     D = 210e9 * 0.02**3 / (12 * (1 - 0.3**2))
-    assert number("free edge:") == pytest.approx(1e3 * 5e3 * deflection / D, rel=1e-5)
-    assert number("clamped edge") == pytest.approx(-5e3 * curvature, rel=1e-3)
+    assert number("free edge:") == about(1e3 * 5e3 * deflection / D, rel=1e-5)
+    assert number("clamped edge") == about(-5e3 * curvature, rel=1e-3)
     reactions = [number(f"Reaction of the {name}") for name in ("sides", "wall", "column")]
     assert sum(reactions) == pytest.approx(-5 * 3 * 2 - 10, abs=1e-5) and max(reactions) < 0
 
 
 def test_shell(demo):
     number, s = demo("shell"), np.linspace(0, 1, 50)
-    assert number("free edge") == pytest.approx(0.3006, rel=1e-4)
+    assert number("free edge") == about(0.3006, rel=1e-4)
     assert number("under the load") == pytest.approx(1.8248e-5, rel=2e-3, abs=0)
     elastica = solve_bvp(  # its angle, curvature and rise, for P L^2 / (E I) = 4
         lambda _, y: [y[1], -4 * np.cos(y[0]), np.sin(y[0])],
@@ -85,13 +84,13 @@ def test_shell(demo):
         np.array([s, 1 - s, s / 2]),
         tol=1e-6,
     )
-    assert number("rise of the tip") == pytest.approx(10 * elastica.y[2, -1], rel=2e-4)
+    assert number("rise of the tip") == about(10 * elastica.y[2, -1], rel=2e-4)
 
 
 def test_vibration(demo):
     number = demo("vibration", "-n", 8)
-    assert number("first eigenvalue") == pytest.approx(1294.93397959, rel=1e-6)
-    assert number("buckling load") == pytest.approx(52.344691168, rel=1e-6)
+    assert number("first eigenvalue") == about(1294.93397959, rel=1e-6)
+    assert number("buckling load") == about(52.344691168, rel=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -111,9 +110,7 @@ def test_phase_fields_keep_mass_and_lose_energy(demo, command):
 def test_cavity(demo):
     number = demo("cavity", "-n", 16)
     for reynolds, published in (0, -0.100076), (100, -0.10352), (1000, -0.11894):
-        assert number(f"Re = {reynolds}, least stream function") == pytest.approx(
-            published, rel=5e-4
-        )
+        assert number(f"Re = {reynolds}, least stream function") == about(published, rel=5e-4)
 
 
 def strain_gradient_ring(length, hole=1.0, rim=4.0, lam=1.5, mu=1.0):
@@ -145,17 +142,15 @@ def strain_gradient_ring(length, hole=1.0, rim=4.0, lam=1.5, mu=1.0):
 
 def test_strain_gradient(demo, gmsh):
     number = demo("strain_gradient")
-    assert number("l = 0, stress concentration") == pytest.approx(32 / 15, rel=1e-4)
-    assert number("l = 0.5, stress concentration") == pytest.approx(
-        strain_gradient_ring(0.5), rel=1e-4
-    )
+    assert number("l = 0, stress concentration") == about(32 / 15, rel=1e-4)
+    assert number("l = 0.5, stress concentration") == about(strain_gradient_ring(0.5), rel=1e-4)
 
 
 def test_perforated(demo, gmsh):
     coarse, fine = demo("perforated"), demo("perforated", "--size", 0.05, "--degree", 4)
     assert coarse("Area over the exact one") == pytest.approx(1, abs=3e-5)
     for label, error in ("Deflection at the middle hole", 1e-4), ("Hoop moment there", 1e-2):
-        assert coarse(label) == pytest.approx(fine(label), rel=error)
+        assert coarse(label) == about(fine(label), rel=error)
 
 
 def test_adaptive(demo):

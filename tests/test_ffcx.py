@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx.fem import petsc
-from problems import CELLS, arrays, ba, comm, cube, fem, mesh_from, norm, space
+from problems import CELLS, about, arrays, ba, comm, cube, fem, mesh_from, norm, space
 from ufl import avg, dS, ds, dx, grad, inner
 from ufl import classes as uc
 
@@ -216,7 +216,7 @@ def test_default_degrees_are_those_of_ufl(meshes):
     ba.interpolate(w, ufl.SpatialCoordinate(meshes[2]))
     M = (ufl.exp(10 * w[1]) + 1 / (0.1 + w[1])) * dx
     expected = comm.allreduce(fem.assemble_scalar(stock(M)))
-    assert ba.assemble_scalar(M) == pytest.approx(expected, rel=1e-13)
+    assert ba.assemble_scalar(M) == about(expected, rel=1e-13)
 
 
 @pytest.mark.parametrize("tdim", [1, 2, 3])
@@ -232,7 +232,7 @@ def test_what_is_zero_on_a_plane_is_not_negative_there(tdim):
     at_vertices = dx(metadata={"quadrature_rule": "vertex", "quadrature_degree": 1})
     for zero in z, lagrange, smooth:
         area = ba.assemble_scalar(ufl.conditional(ufl.eq(zero, 0), 1, 0) * ds(degree=4))
-        assert area == pytest.approx(0.7 ** (tdim - 1))
+        assert area == about(0.7 ** (tdim - 1))
         assert (ba.evaluate(zero, on_plane) == 0).all()
     for zero in z, 0.7 - z, lagrange, smooth, count / 49 - 1:
         for measure in ds(degree=5), at_vertices:
@@ -243,7 +243,7 @@ def test_lists_of_cells_may_repeat(meshes):
     f = random_function(fem.functionspace(meshes[2], ("DG", 0)), 0)
     cells = np.array([0, 0, 1, 3, 4, 5, 5, 3, 4], dtype=np.int32)
     M = f * dx(1, subdomain_data=[(1, cells)])
-    assert ba.assemble_scalar(M) == pytest.approx(comm.allreduce(fem.assemble_scalar(stock(M))))
+    assert ba.assemble_scalar(M) == about(comm.allreduce(fem.assemble_scalar(stock(M))))
 
 
 def test_zero_forms(meshes):
@@ -267,6 +267,6 @@ def test_long_series(meshes):
         for i in odd
         for j in odd
     )
-    assert ba.evaluate(series, [(0.5, 0.5)])[0] == pytest.approx(0.00406235, rel=1e-6)
+    assert ba.evaluate(series, [(0.5, 0.5)])[0] == about(0.00406235, rel=1e-6)
     ba.NonlinearProblem((w - series) * v * dx(degree=6), w).solve()
     assert ba.assemble_scalar((w - series) * dx(degree=6)) == pytest.approx(0, abs=1e-15)

@@ -9,7 +9,19 @@ import ufl
 from dolfinx.fem import petsc
 from hypothesis import given
 from hypothesis import strategies as st
-from problems import ba, bending, comm, cube, fem, mesh, plane, randomise, space, stock_integral
+from problems import (
+    about,
+    ba,
+    bending,
+    comm,
+    cube,
+    fem,
+    mesh,
+    plane,
+    randomise,
+    space,
+    stock_integral,
+)
 from ufl import avg, div, dot, dS, ds, dx, grad, inner, jump
 
 from basix_alfeld.reference.ufl_element import AlfeldElement
@@ -233,10 +245,10 @@ def test_rectangular_matrix_and_refill(msh):
     A = ba.assemble_matrix(ba.form(a))
     size, copy = A.norm(), A.copy()
     c.value = 3
-    assert ba.assemble_matrix(A, a).norm() == pytest.approx(3 * size)
-    assert ba.assemble_matrix(copy, a).norm() == pytest.approx(3 * size)
-    assert ba.assemble_matrix(A, 2 * a).norm() == pytest.approx(6 * size)
-    assert ba.assemble_matrix(A, a).norm() == pytest.approx(3 * size)
+    assert ba.assemble_matrix(A, a).norm() == about(3 * size)
+    assert ba.assemble_matrix(copy, a).norm() == about(3 * size)
+    assert ba.assemble_matrix(A, 2 * a).norm() == about(6 * size)
+    assert ba.assemble_matrix(A, a).norm() == about(3 * size)
 
 
 def test_refill_after_the_user_changed_the_pattern(msh):
@@ -283,7 +295,7 @@ def test_function_values_agree_with_ffcx(msh):
     x = ufl.SpatialCoordinate(msh)
     f = sum((i + 1) * function(0.3 + 0.4 * x[0] * x[1]) for i, function in enumerate(UNARY[:-2]))
     M = (f + f.dx(0)) * dx(degree=3)
-    assert ba.assemble_scalar(M) == pytest.approx(stock_integral(M), rel=1e-12)
+    assert ba.assemble_scalar(M) == about(stock_integral(M), rel=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -317,7 +329,7 @@ REFUSED = {
         u * v * ds(1, subdomain_data=mesh.meshtags(m.parent, 1, plane(m.parent, 0, 0), 1))
     ),
     "did not come from alfeld_split": lambda u, v, m: (
-        ufl.SpatialCoordinate(m.parent)[0] * u * v * dx(m)
+        ufl.SpatialCoordinate(cube(2, 1).parent)[0] * u * v * dx(m)
     ),
     "must be a bilinear form": lambda u, v, m: v * dx,
     "CoordinateDerivative": lambda u, v, m: ufl.derivative(
@@ -345,9 +357,9 @@ def test_too_many_derivatives_give_a_warning(msh):
 def test_explicit_integration_entities(msh):
     cells = [(1, np.arange(3, dtype=np.int32))]
     M = 1 * dx(1, domain=msh, subdomain_data=cells)
-    assert ba.assemble_scalar(M) == pytest.approx(stock_integral(M))
+    assert ba.assemble_scalar(M) == about(stock_integral(M))
     cells[0] = 1, np.array([4], dtype=np.int32)
-    assert ba.assemble_scalar(M) == pytest.approx(stock_integral(M))
+    assert ba.assemble_scalar(M) == about(stock_integral(M))
     cells[0] = 1, np.array([10**6 * (comm.rank == 0)])
     with pytest.raises(ValueError, match="not a cell"):
         ba.assemble_scalar(M)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import io, plot
-from problems import at, ba, comm, cube, fem, norm, polynomial, space
+from problems import about, at, ba, comm, cube, fem, norm, polynomial, space
 
 pytestmark = pytest.mark.parallel
 
@@ -72,7 +72,7 @@ def test_evaluate_many_points_and_derivatives():
         np.transpose([[2 * y, 2 * x], [2 * x, 0 * x]]),
         atol=1e-9,
     )
-    assert at(u.dx(0).dx(0).dx(1) * ufl.exp(X[0]), 0.5, 0.25, 0) == pytest.approx(2 * np.exp(0.5))
+    assert at(u.dx(0).dx(0).dx(1) * ufl.exp(X[0]), 0.5, 0.25, 0) == about(2 * np.exp(0.5))
     assert ba.evaluate(u, np.zeros((0, 2))).shape == (0,)
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from problems import (
+    about,
     at,
     ba,
     clamped,
@@ -16,7 +17,7 @@ from problems import (
     stock_integral,
     unit_mesh,
 )
-from test_paper import dimension_theorem
+from test_parameters import dimension_theorem
 
 from basix_alfeld.cli.convergence import reference_errors
 from basix_alfeld.cli.manufactured import solve
@@ -40,9 +41,9 @@ def test_reference_table(row):
         unit_mesh(comm, tdim, n), ba.element(tdim, r[0], k, continuity=r, split_continuity=rho), m
     )
     assert (errors.dofs, errors.free_dofs) == (int(row["dofs"]), int(row["free_dofs"]))
-    assert errors.energy == pytest.approx(float(row["error_Hm"]), rel=0.01)
+    assert errors.energy == about(float(row["error_Hm"]), rel=0.01)
     if row["error_L2"]:
-        assert errors.l2 == pytest.approx(float(row["error_L2"]), rel=0.01)
+        assert errors.l2 == about(float(row["error_L2"]), rel=0.01)
 
 
 @pytest.mark.filterwarnings("error:Round-off")
@@ -95,9 +96,9 @@ def test_clamped_triharmonic_square():
     V = space(cube(2, 8), 2)
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     a = energy(u, v, 3) * ufl.dx
-    assert at(
-        ba.LinearProblem(a, v * ufl.dx, bcs=clamped(V, 3)).solve(), 0.5, 0.5
-    ) == pytest.approx(9.33440527e-6, rel=1e-5)
-    assert ba.EigenProblem(a, u * v * ufl.dx, bcs=clamped(V, 3)).solve(1)[0] == pytest.approx(
+    assert at(ba.LinearProblem(a, v * ufl.dx, bcs=clamped(V, 3)).solve(), 0.5, 0.5) == about(
+        9.33440527e-6, rel=1e-5
+    )
+    assert ba.EigenProblem(a, u * v * ufl.dx, bcs=clamped(V, 3)).solve(1)[0] == about(
         [185579.7331], rel=1e-5
     )

@@ -1,4 +1,4 @@
-"""The generator as a tool: its errors, its cache, its files and its command line."""
+"""The generator: its parameters, its cache and its files."""
 
 import io
 import re
@@ -97,38 +97,6 @@ def test_cache_survives_races_damage_and_old_versions(tmp_path):
     build(cache=path / "below a file")
 
 
-def test_generator_needs_neither_dolfinx_nor_mpi(tmp_path):
-    code = """
-import sys
-sys.modules.update(dict.fromkeys(["dolfinx", "mpi4py", "petsc4py", "slepc4py"]))
-from basix_alfeld import *
-from basix_alfeld.cli.main import main
-print(create_element("triangle", 1).to_basix().dim, main(["convergence"]))
-LinearProblem(None, None)
-"""
-    output = python("-c", code, status=1)
-    assert output.startswith("12 2")
-    assert re.search(r"ImportError: basix_alfeld.LinearProblem needs DOLFINx.*\[dolfinx\]", output)
-
-
-def test_unsupported_dolfinx_is_named(tmp_path):
-    (tmp_path / "dolfinx.py").write_text("__version__ = '0.9.0'")
-    output = python(
-        "-c", "import basix_alfeld as ba; ba.alfeld_split(None)", cwd=tmp_path, status=1
-    )
-    assert "needs DOLFINx 0.11, but version 0.9.0 is installed" in output
-
-
-def test_a_newer_dolfinx_gets_one_warning():
-    code = """
-import mpi4py.MPI, dolfinx, basix_alfeld as ba
-dolfinx.__version__ = "0.12.0.dev0"
-print(ba.alfeld_split.__name__, ba.LinearProblem.__name__)
-"""
-    output = python("-c", code)
-    assert output.count("0.12.0.dev0 is newer") == 1 and "alfeld_split LinearProblem" in output
-
-
 def pieces(e, points):
     """The basis as `to_basix` lays it out."""
     barycentric = np.c_[1 - points.sum(axis=1), points]
@@ -164,35 +132,6 @@ def test_a_stored_file_of_format_1_still_opens():
     np.testing.assert_allclose(
         custom.tabulate(0, points), pieces(ba.create_element(2, 1), points), atol=1e-12
     )
-
-
-def test_info_needs_no_build(capsys):
-    assert main(["info", "tetrahedron", "9"]) == 0
-    assert re.search(r"degree k +53 +73\n", capsys.readouterr().out)
-    assert main(["info", "triangle", "1"]) == 0
-    assert re.search(r"DOFs in all +12 +21\n", capsys.readouterr().out)
-
-
-@pytest.mark.parametrize("cell", ["interval", "triangle", "3"])
-def test_plot(cell, tmp_path):
-    from matplotlib.image import imread
-
-    assert main(["plot", cell, "1", "--functions", "0", "3", "-o", str(tmp_path / "e.png")]) == 0
-    assert imread(tmp_path / "e.png").std() > 0.02
-
-
-@pytest.mark.parametrize(
-    ("arguments", "message"),
-    [
-        ("info hexahedron 1", "simplices"),
-        ("export 4 1", "up to 3"),
-        ("plot 2 1 --functions 12", "0 to 11"),
-        ("export 2 1 -o no/folder/e.npz", "folder that exists"),
-    ],
-)
-def test_bad_command(arguments, message, capsys):
-    assert main(arguments.split()) == 2
-    assert message in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("terminal", [True, False])

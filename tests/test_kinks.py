@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import ufl
 from problems import (
+    about,
     arrays,
     at,
     ba,
@@ -136,7 +137,7 @@ def test_data_that_holds_the_unknown_is_refused():
     ba.interpolate(w, (1, 2))
     with warns("unknown u itself"):
         ba.NonlinearProblem(F, w, bcs=[ba.dirichletbc(W, w, orders=(0,))]).solve()
-    assert at(w, 1) == pytest.approx([1, 2])
+    assert at(w, 1) == about([1, 2])
 
 
 def test_kinks_in_point_loads_and_in_interpolated_slopes():

@@ -1,30 +1,27 @@
-"""Splitting, tags, refinement and periodic cells, on meshes as users bring them."""
+"""The split, its tags and refinement."""
 
 import numpy as np
 import pytest
 import ufl
 from dolfinx import io
 from problems import (
+    about,
     arrays,
     at,
     ba,
-    bending,
     clamped,
     comm,
     cube,
-    energy,
     fem,
     mesh,
     mesh_from,
     norm,
     plate,
     polynomial,
-    randomise,
     space,
     stock_integral,
     unit_mesh,
 )
-from ufl import dx
 
 pytestmark = pytest.mark.parallel
 
@@ -59,8 +56,8 @@ def test_split_and_tags(tdim, ghosts):
         (tdim + 1) * cells.num_ghosts,
     )
     # DOLFINx counts the ends of each rank's intervals as boundary if there are no ghost cells.
-    assert stock_integral(1 * ufl.ds(msh)) == pytest.approx(stock_integral(1 * ufl.ds(parent)))
-    assert [ba.assemble_scalar(1 * ufl.ds(m)) for m in (msh, fine)] == pytest.approx([2 * tdim] * 2)
+    assert stock_integral(1 * ufl.ds(msh)) == about(stock_integral(1 * ufl.ds(parent)))
+    assert [ba.assemble_scalar(1 * ufl.ds(m)) for m in (msh, fine)] == about([2 * tdim] * 2)
     for dim in range(tdim + 1):
         tags = tag_by_position(parent, dim)
         on_split = ba.transfer_meshtags(msh, tags)
@@ -69,7 +66,7 @@ def test_split_and_tags(tdim, ghosts):
             (fine, ba.transfer_meshtags(fine, tags)),
             (fine, ba.transfer_meshtags(fine, on_split)),
         ):
-            assert tagged_size(m, carried) == pytest.approx(tagged_size(parent, tags))
+            assert tagged_size(m, carried) == about(tagged_size(parent, tags))
     with pytest.raises(ValueError, match="neither"):
         ba.transfer_meshtags(msh, tag_by_position(fine, tdim))
 
@@ -77,7 +74,7 @@ def test_split_and_tags(tdim, ghosts):
 def test_interior_facets_need_ghosts():
     msh = ba.alfeld_split(mesh_from(*arrays(2, 4), ghosts=mesh.GhostMode.none))
     if comm.size == 1:
-        assert ba.assemble_scalar(1 * ufl.dS(msh)) == pytest.approx(stock_integral(1 * ufl.dS(msh)))
+        assert ba.assemble_scalar(1 * ufl.dS(msh)) == about(stock_integral(1 * ufl.dS(msh)))
     else:
         with pytest.raises(ValueError, match="shared_facet"):
             ba.assemble_scalar(1 * ufl.dS(msh))
@@ -117,7 +114,7 @@ def test_gmsh_mesh_with_a_hole_two_pieces_and_gdim_3_through_xdmf(gmsh, tmp_path
             ba.dirichletbc(V, orders=orders, facets=tags.find(tag))
             for tag, orders in ((1, (0, 1)), (2, (0,)))
         ]
-        assert at(plate(V, bcs).solve(), 2.5, 0.5) == pytest.approx(0.00406235266, rel=1e-6)
+        assert at(plate(V, bcs).solve(), 2.5, 0.5) == about(0.00406235266, rel=1e-6)
         with pytest.raises(RuntimeError, match="singular"):
             plate(V, bcs[:1]).solve()
 
@@ -179,96 +176,6 @@ def test_polynomials_arrive_exactly_on_refined_meshes(tdim, smoothness):
         ba.interpolate(u, polynomial(coarse, degree))
         ba.interpolate(w, u)
         assert norm(w - polynomial(fine, degree)) < 1e-11 * norm(w)
-    with pytest.raises(ValueError, match="another mesh"):
+        u.x.array[:] = 0
         ba.interpolate(u, w)
-
-
-SHEAR = np.array([[1, 0.2, 0], [0.4, 1.1, 0], [0.1, -0.2, 0.9]])
-
-
-def periodic_cell(tdim, n, directions=None):
-    x, cells = arrays(tdim, n)
-    return ba.alfeld_split(
-        mesh_from(x @ SHEAR[:tdim, :tdim], cells), periods=list(SHEAR[:tdim, :tdim][:directions])
-    )
-
-
-@pytest.mark.parametrize(
-    ("tdim", "n", "smoothness"), [(1, 3, 2), (2, 1, 1), (2, 2, 1), (2, 4, 2), (3, 1, 1), (3, 3, 1)]
-)
-def test_dimension_on_the_torus(tdim, n, smoothness):
-    entities = {1: [1, 1], 2: [1, 3, 2], 3: [1, 7, 12, 6]}[tdim]
-    per_entity = [counts[0] for counts in ba.create_element(tdim, smoothness).num_entity_dofs]
-    assert ba.num_dofs(space(periodic_cell(tdim, n), smoothness)) == n**tdim * np.dot(
-        entities, per_entity
-    )
-
-
-@pytest.mark.parametrize(("tdim", "smoothness"), [(2, 2), (3, 1)])
-def test_spaces_are_smooth_across_periodic_sides_through_refinement(tdim, smoothness):
-    msh = periodic_cell(tdim, 2)
-    for _ in range(3):
-        msh = ba.refine(
-            msh, mesh.locate_entities(msh, tdim, lambda x: np.linalg.norm(x, axis=0) < 0.8)[:3]
-        )
-    u = fem.Function(space(msh, smoothness))
-    randomise(u)
-    for _ in range(smoothness + 1):
-        for axis, period in enumerate(msh.periods):
-            points = (
-                np.random.default_rng(0).random((30, tdim)) * (np.arange(tdim) != axis)
-            ) @ msh.periods
-            here, there = ba.evaluate(u, points), ba.evaluate(u, points + period)
-            assert np.abs(here - there).max() < 1e-9 * np.abs(here).max()
-        u = ufl.grad(u)
-
-
-@pytest.mark.parametrize("directions", [1, 2])
-def test_optimal_rate_on_periodic_cells(directions):
-    errors = []
-    for n in 8, 16:
-        V = space(msh := ba.refine(periodic_cell(2, n, directions)), degree=4)
-        u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-        s, t = (
-            2
-            * np.pi
-            * ufl.as_matrix(np.linalg.inv(SHEAR[:2, :2]).T.tolist())
-            * ufl.SpatialCoordinate(msh)
-        )
-        exact = ufl.sin(s + 1) * ufl.cos(t + 0.3)
-        load = ufl.div(ufl.grad(ufl.div(ufl.grad(exact)))) + exact
-        bcs = [ba.dirichletbc(V, exact, orders=(0, 1))] if directions == 1 else []
-        error = (
-            ba.LinearProblem((bending(u, v) + u * v) * dx, load * v * dx, bcs=bcs).solve() - exact
-        )
-        errors.append(ba.assemble_scalar(energy(error, error, 2) * dx) ** 0.5)
-    assert np.log2(errors[0] / errors[1]) == pytest.approx(3, abs=0.15)
-    assert ba.assemble_scalar(1 * ufl.ds(msh)) == pytest.approx(
-        2 * (2 - directions) * np.linalg.norm(SHEAR[0])
-    )
-
-
-@pytest.mark.parametrize(
-    ("shift", "period"),
-    [((0, 0.05), (1, 0)), ((-0.01, 0), (1, 0)), ((0, 0), (0.5, 0)), ((0, 0), (1.3, 0))],
-)
-def test_sides_that_do_not_match(shift, period):
-    x, cells = arrays(2, 4)
-    x[np.isclose(x, [1, 0.5]).all(axis=1)] += shift
-    with pytest.raises(ValueError, match=r"do not match.*vertex \["):
-        ba.alfeld_split(mesh_from(x, cells), periods=[period])
-
-
-def test_what_cannot_be_periodic_is_refused():
-    msh = periodic_cell(2, 3)
-    with pytest.raises(NotImplementedError, match="only smooth spaces are periodic"):
-        ba.assemble_vector(ufl.TestFunction(fem.functionspace(msh, ("P", 1))) * dx)
-    with pytest.raises(NotImplementedError, match="dS"):
-        ba.assemble_scalar(1 * ufl.dS(msh))
-    with pytest.raises(ValueError, match="no boundary"):
-        clamped(space(msh))
-    with pytest.raises(ValueError, match="independent vectors"):
-        ba.alfeld_split(msh.parent, periods=(1, 0))
-    assert ba.assemble_vector(
-        ufl.TestFunction(fem.functionspace(msh, ("DG", 0))) * dx
-    ).sum() == pytest.approx(1.02)
+        assert norm(u - polynomial(coarse, degree)) < 1e-11 * norm(u)

@@ -4,7 +4,7 @@ import basix.ufl
 import numpy as np
 import pytest
 import ufl
-from problems import at, ba, bending, clamped, cube, fem, mixed, norm, plate, space
+from problems import about, at, ba, bending, clamped, cube, fem, mixed, norm, plate, space
 from scipy.optimize import fsolve
 from shapes import round_plate
 from ufl import dx
@@ -27,7 +27,7 @@ def test_a_beam_that_lies_down(kind, unit):
     gap = fem.Constant(msh, unit * a**4 / 72)
     problem = pressed(V, -unit, (-gap, None), petsc_options={"snes_type": kind})
     s = 0.1 / a
-    assert at(problem.solve(), 0.1) / gap.value == pytest.approx(
+    assert at(problem.solve(), 0.1) / gap.value == about(
         -(6 * s**2 - 8 * s**3 + 3 * s**4), rel=3e-3
     )
     assert at(problem.u, 0.5) == pytest.approx(-gap.value, rel=1e-12, abs=0)
@@ -53,14 +53,14 @@ def test_a_clamped_disc_on_a_floor():
 
     amounts = np.r_[1, fsolve(misfit, [0.3, 0, 0, 0, 0])[1:]]
     w = pressed(space(ba.refine(round_plate(48)), degree=4), 1, (None, gap)).solve()
-    assert at(w, 0, 0) == pytest.approx(gap, rel=1e-12)
-    assert at(w, 0.42, 0.56) == pytest.approx(terms(0.7)[0] @ amounts, rel=1e-3)
+    assert at(w, 0, 0) == about(gap, rel=1e-12)
+    assert at(w, 0.42, 0.56) == about(terms(0.7)[0] @ amounts, rel=1e-3)
 
 
 def test_an_obstacle_in_3d_and_bounds_that_are_not_met():
     V = space(msh := cube(3, 2))
     x, free = ufl.SpatialCoordinate(msh), plate(V, clamped(V)).solve()
-    assert at(pressed(V, 1, (-1, 1e-3 * x[0])).solve(), 0.5, 0.5, 0.5) == pytest.approx(5e-4)
+    assert at(pressed(V, 1, (-1, 1e-3 * x[0])).solve(), 0.5, 0.5, 0.5) == about(5e-4)
     assert norm(pressed(V, 1, (-1, 1)).solve() - free) < 1e-10 * norm(free)
 
 
@@ -78,7 +78,7 @@ def test_one_field_of_several(way):
     ba.NonlinearProblem(F, unknown, bcs=bcs, bounds=(None, upper)).solve()
     assert norm(w - pressed(V, 1, (None, 1e-3)).solve()) < 1e-13 and norm(p - 2) < 1e-10
     ba.NonlinearProblem(F, unknown, bcs=bcs, bounds=(None, [None, 1.5])).solve()
-    assert at(w, 0.5) == pytest.approx(1 / 384) and norm(p - 1.5) < 1e-13
+    assert at(w, 0.5) == about(1 / 384) and norm(p - 1.5) < 1e-13
 
 
 def test_petscs_own_solver_without_bounds():

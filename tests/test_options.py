@@ -2,7 +2,20 @@
 
 import pytest
 import ufl
-from problems import at, ba, bending, clamped, cube, fem, hardening_plate, norm, plate, space, warns
+from problems import (
+    about,
+    at,
+    ba,
+    bending,
+    clamped,
+    cube,
+    fem,
+    hardening_plate,
+    norm,
+    plate,
+    space,
+    warns,
+)
 from ufl import dx
 
 pytestmark = pytest.mark.parallel
@@ -84,7 +97,7 @@ def test_kinds_of_snes(V, kind):
     with warns("stopped at a relative error" if kind == "ksponly" else None):
         problem.solve()
     assert problem.solver.getType() == kind
-    assert at(w, 0.3, 0.3) == pytest.approx(2 if kind == "ksponly" else 1, rel=1e-6)
+    assert at(w, 0.3, 0.3) == about(2 if kind == "ksponly" else 1, rel=1e-6)
 
 
 @pytest.mark.parametrize("kind", ["basic", "bt", "cp"])
@@ -145,5 +158,5 @@ def test_form_compiler_options(V, kind):
 
     rule = {"quadrature_degree": 2, "quadrature_rule": "Gauss-Jacobi"}
     expected = answer(dx(metadata=rule))
-    assert answer(dx, form_compiler_options=rule) == pytest.approx(expected, rel=1e-10)
-    assert answer(dx) != pytest.approx(expected, rel=1e-6)
+    assert answer(dx, form_compiler_options=rule) == about(expected, rel=1e-10)
+    assert answer(dx) != about(expected, rel=1e-6)

@@ -4,7 +4,19 @@ import numpy as np
 import pytest
 import ufl
 from petsc4py import PETSc
-from problems import ba, bending, clamped, comm, cube, fem, hardening_plate, norm, plate, space
+from problems import (
+    about,
+    ba,
+    bending,
+    clamped,
+    comm,
+    cube,
+    fem,
+    hardening_plate,
+    norm,
+    plate,
+    space,
+)
 from shapes import ring
 from ufl import dx
 
@@ -60,6 +72,6 @@ def test_each_side_of_a_rectangular_matrix_takes_its_own_conditions():
 def test_a_jacobian_is_there_before_the_first_solve():
     V = space(cube(2, 3))
     problem = hardening_plate(V)
-    assert problem.A.norm() == pytest.approx(plate(V, clamped(V)).A.norm()) and np.isfinite(
+    assert problem.A.norm() == about(plate(V, clamped(V)).A.norm()) and np.isfinite(
         problem.A.norm()
     )

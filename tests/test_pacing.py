@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import ufl
-from problems import ba, bending, clamped, cube, fem, norm, space
+from problems import about, ba, bending, clamped, cube, fem, norm, space
 from ufl import dx, grad, inner
 
 pytestmark = pytest.mark.parallel
@@ -112,7 +112,7 @@ def test_a_penalty_that_is_switched_off(off):
     (c, problem), (_, fresh) = sprung_plate(spring), sprung_plate(spring)
     for c.value in 3, 1:
         problem.solve()
-    assert norm(problem.u) == pytest.approx(norm(fresh.solve()), rel=1e-10)
+    assert norm(problem.u) == about(norm(fresh.solve()), rel=1e-10)
 
 
 def test_a_problem_that_becomes_singular():
@@ -142,4 +142,4 @@ def test_options_across_changes_of_the_data(options):
     )
     for c.value in 1, 1.1, 3:
         d.value = c.value
-        assert norm(problem.solve()) == pytest.approx(norm(exact.solve()), rel=1e-9)
+        assert norm(problem.solve()) == about(norm(exact.solve()), rel=1e-9)

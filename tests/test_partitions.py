@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import graph
-from problems import MPI, arrays, ba, bending, comm, mesh, mesh_from, plane, space
+from problems import MPI, about, arrays, ba, bending, comm, mesh, mesh_from, plane, space
 from shapes import circle, ring_arrays
 
 pytestmark = pytest.mark.parallel
@@ -93,6 +93,4 @@ def test_same_solution_on_curves(curved):
     x, cells = x[np.argsort(renumber)], renumber[cells][::-1, ::-1]
     leave_rank_0_empty.vertices = 3
     for options in {}, {"ghosts": mesh.GhostMode.none}, {"partitioner": leave_rank_0_empty}:
-        assert curved_answers(mesh_from(x, cells, **options), curved) == pytest.approx(
-            expected, rel=1e-9
-        )
+        assert curved_answers(mesh_from(x, cells, **options), curved) == about(expected, rel=1e-9)

@@ -4,7 +4,7 @@ import basix.ufl
 import numpy as np
 import pytest
 import ufl
-from problems import ba, bending, cube, fem, mesh, mixed, plane, plate, space
+from problems import about, ba, bending, cube, fem, mesh, mixed, plane, plate, space
 from shapes import round_plate
 from ufl import dx, grad, inner
 
@@ -22,7 +22,7 @@ def test_a_propped_cantilever():
     load.value = 7  # which the reactions of that solve do not see
     x = ufl.SpatialCoordinate(msh)[0]
     found = [problem.reaction(wall), problem.reaction(prop), problem.reaction(wall, x)]
-    assert found == pytest.approx([-5 / 8, -3 / 8, -1 / 8], rel=1e-11)
+    assert found == about([-5 / 8, -3 / 8, -1 / 8], rel=1e-11)
     with pytest.raises(ValueError, match="not one of the problem's"):
         problem.reaction(ba.point_support(V, [1.0]))
 
@@ -46,7 +46,7 @@ def test_reactions_balance_the_load(tdim, nonlinear):
         problem = plate(V, load=1 + x[0], nu=0.3, **options)
     problem.solve()
     for motion, load in (1, 3.5), (x[0], 5 / 6 + 0.6), (x[1], 0.75 + 0.6):
-        assert sum(problem.reaction(bc, motion) for bc in bcs) == pytest.approx(-load, rel=1e-10)
+        assert sum(problem.reaction(bc, motion) for bc in bcs) == about(-load, rel=1e-10)
 
 
 def test_the_later_support_carries_a_shared_vertex():
@@ -57,15 +57,15 @@ def test_the_later_support_carries_a_shared_vertex():
     first.solve(), last.solve()
     assert first.reaction(corner) == pytest.approx(0, abs=1e-13)
     assert last.reaction(corner) == pytest.approx(0.065, abs=0.002)
-    assert last.reaction(corner) + last.reaction(edges) == pytest.approx(-1, rel=1e-11)
+    assert last.reaction(corner) + last.reaction(edges) == about(-1, rel=1e-11)
 
 
 def test_the_rim_of_a_clamped_disc():
     V = space(round_plate(12), degree=5)
     rim = ba.dirichletbc(V, orders=(0, 1))
     (problem := plate(V, [rim], nu=0.3)).solve()
-    assert problem.reaction(rim) == pytest.approx(-np.pi, rel=1e-11)
-    assert problem.reaction(rim, {1: 1}) == pytest.approx(2 * np.pi / 8, rel=1e-10)
+    assert problem.reaction(rim) == about(-np.pi, rel=1e-11)
+    assert problem.reaction(rim, {1: 1}) == about(2 * np.pi / 8, rel=1e-10)
 
 
 def test_vectors_and_stock_conditions():
@@ -82,8 +82,8 @@ def test_vectors_and_stock_conditions():
     wall = ba.dirichletbc(W.sub(0), orders=(0,), facets=left)
     L = inner(ufl.as_vector([1, 2, 3]), v) * dx
     (problem := ba.LinearProblem(inner(grad(u), grad(v)) * dx, L, bcs=[*stock, wall])).solve()
-    assert problem.reaction(wall, (0, 1)) == pytest.approx(-2)
-    assert problem.reaction(stock[0]) + problem.reaction(stock[1]) == pytest.approx(-3)
-    assert problem.reaction(stock[1]) == pytest.approx(-3 / 4, rel=0.05)
+    assert problem.reaction(wall, (0, 1)) == about(-2)
+    assert problem.reaction(stock[0]) + problem.reaction(stock[1]) == about(-3)
+    assert problem.reaction(stock[1]) == about(-3 / 4, rel=0.05)
     with pytest.raises(ValueError, match="shape"):
         problem.reaction(wall)

@@ -5,7 +5,7 @@ import signal
 import numpy as np
 import pytest
 import ufl
-from problems import ba, bending, clamped, comm, cube, fem, norm, space
+from problems import about, ba, bending, clamped, comm, cube, fem, norm, space
 from ufl import dx
 
 pytestmark = pytest.mark.parallel
@@ -70,7 +70,7 @@ def test_a_monitor_that_one_rank_has(kind, error):
         (case.solver if isinstance(error, KeyError) else case.ksp).setMonitor(trap)
     caught = case.survives(trap.arm, type(error))
     assert caught is error or (comm.rank and caught.args == error.args)
-    assert case.solve() == pytest.approx(expected, rel=1e-10)
+    assert case.solve() == about(expected, rel=1e-10)
 
 
 @pytest.mark.parametrize("kind", KINDS[:4])
@@ -88,7 +88,7 @@ def test_an_exception_that_passes_through_petsc(kind):
     elif kind == "nonlinear":
         case.solver.setUpdate(trap)
     assert case.survives(arm, ZeroDivisionError) is trap.error
-    assert case.solve() == pytest.approx(expected, rel=1e-10)
+    assert case.solve() == about(expected, rel=1e-10)
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -107,7 +107,7 @@ def test_ctrl_c_on_one_rank(kind):
         assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
     finally:
         signal.signal(signal.SIGINT, handler)
-    assert case.solve() == pytest.approx(expected, rel=1e-10)
+    assert case.solve() == about(expected, rel=1e-10)
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -119,7 +119,7 @@ def test_a_nan_is_named(kind):
             error = case.survives(lambda: None, (ValueError, RuntimeError), times=1)
             assert "not finite" in str(error)
             constant.value = 1
-    assert case.solve() == pytest.approx(Case(kind).solve(), rel=1e-10)
+    assert case.solve() == about(Case(kind).solve(), rel=1e-10)
 
 
 def test_multigrid_after_a_singular_matrix():

@@ -1,7 +1,6 @@
 """Nothing dangles or leaks."""
 
 import gc
-import resource
 from contextlib import suppress
 
 import numpy as np
@@ -9,6 +8,7 @@ import pytest
 import ufl
 from petsc4py import PETSc
 from problems import MPI, ba, bending, clamped, comm, cube, fem, hardening_plate, mesh, plate, space
+from processes import resident_bytes
 from ufl import dx
 
 pytestmark = pytest.mark.parallel
@@ -38,11 +38,6 @@ def communicators_in_use():
     for c in new:
         c.Free()
     return highest
-
-
-def resident_bytes():
-    with open("/proc/self/statm") as file:
-        return int(file.read().split()[1]) * resource.getpagesize()
 
 
 def whole_programs(on):

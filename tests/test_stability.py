@@ -6,7 +6,7 @@ import scipy.linalg
 import ufl
 from hypothesis import given
 from hypothesis import strategies as st
-from problems import ba, bending, clamped, cube, dense, mesh, norm, space
+from problems import about, ba, bending, clamped, cube, dense, mesh, norm, space
 from shapes import round_plate
 from ufl import dx, grad, inner
 
@@ -68,7 +68,7 @@ def test_interior_modes_of_a_disc():
     problem = ba.EigenProblem(bending(u, v) * dx, u * v * dx, bcs=clamped(V))
     lowest, _ = problem.solve(10)
     values, modes = problem.solve(3, near=lowest[5])
-    assert values == pytest.approx(lowest[3:6], rel=1e-9)
+    assert values == about(lowest[3:6], rel=1e-9)
     gram = [[ba.assemble_scalar(p * q * dx) for p in modes] for q in modes]
     assert np.array(gram) == pytest.approx(np.eye(3), abs=1e-9)
 

@@ -3,7 +3,21 @@
 import numpy as np
 import pytest
 import ufl
-from problems import at, ba, bending, clamped, comm, cube, fem, mesh, norm, polynomial, space, warns
+from problems import (
+    about,
+    at,
+    ba,
+    bending,
+    clamped,
+    comm,
+    cube,
+    fem,
+    mesh,
+    norm,
+    polynomial,
+    space,
+    warns,
+)
 from processes import ROOT, python
 from shapes import ring
 from ufl import dx
@@ -29,7 +43,7 @@ def test_data_of_the_parent_in_forms(tdim, refined):
     for c in 1, 3:
         thickness.interpolate(lambda x, c=c: 1 + c * x[0] ** 2)
         assert norm(on_parent.solve() - problem(1 + c * x[0] ** 2).solve()) < 1e-11
-    assert at(thickness * x[0], *[0.3] * tdim) == pytest.approx(0.3 * 1.27)
+    assert at(thickness * x[0], *[0.3] * tdim) == about(0.3 * 1.27)
 
 
 @pytest.mark.parallel

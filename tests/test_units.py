@@ -7,6 +7,7 @@ import ufl
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from problems import (
+    about,
     arrays,
     at,
     ba,
@@ -143,7 +144,7 @@ def test_a_small_field_that_newton_moves_slowly():
     w, (p, q) = fem.Function(W := two_fields(1.0)), ufl.TestFunctions(W)
     T, b = ufl.split(w)
     ba.NonlinearProblem(((T - 300) * p + (ufl.exp(b / 1e-7) - 20) * q) * dx, w).solve()
-    assert at(b / 1e-7, 0.5) == pytest.approx(np.log(20), rel=1e-10)
+    assert at(b / 1e-7, 0.5) == about(np.log(20), rel=1e-10)
 
 
 @pytest.mark.parametrize("unit", [1e-9, 1, 1e9])
@@ -191,7 +192,7 @@ def test_a_thin_cell_is_solved_or_named(gap):
     except RuntimeError as error:
         assert gap < 1e-4 and "[0.75, 0.5]" in str(error)
     else:
-        assert tip == pytest.approx(expected, rel=1e-4)
+        assert tip == about(expected, rel=1e-4)
 
 
 @pytest.mark.parametrize("kind", ["short cell", "stiff part"])
@@ -210,7 +211,7 @@ def test_round_off_cannot_tie_a_beam_down(kind):
     else:
         # The short cell has had its warning, which promises no more than three digits.
         exact, error = (1 / 8, 1e-3) if kind == "short cell" else (15 / 128, 1e-8)
-        assert at(w, 1) == pytest.approx(exact, rel=error)
+        assert at(w, 1) == about(exact, rel=error)
 
 
 def pointwise(equation, guess, **options):
@@ -230,13 +231,13 @@ def test_a_far_guess_is_no_measure_of_the_error():
     with pytest.raises(RuntimeError):
         problem.solve()
     problem.u.x.array[:] = 3
-    assert at(problem.solve(), 0.5) == pytest.approx(np.log(2), rel=1e-10)
+    assert at(problem.solve(), 0.5) == about(np.log(2), rel=1e-10)
 
 
 @pytest.mark.parametrize("offset", [1e6, 1e8, 1e9])
 def test_true_steps_are_not_round_off(offset):
     u = pointwise(lambda u: ufl.exp(u - offset) - 20, offset).solve()
-    assert at(u, 0.5) == pytest.approx(offset + np.log(20), rel=2e-10)
+    assert at(u, 0.5) == about(offset + np.log(20), rel=2e-10)
 
 
 @pytest.mark.parametrize("equation", [lambda u: ufl.exp(u) - 1, lambda u: ufl.sin(u + np.pi)])

@@ -8,7 +8,7 @@ import pytest
 import ufl
 from dolfinx import io
 from dolfinx.io import vtkhdf
-from problems import ba, comm, cube, fem, mesh, plane, space, stock_integral
+from problems import about, ba, comm, cube, fem, mesh, plane, space, stock_integral
 from processes import python
 
 pytestmark = pytest.mark.parallel
@@ -94,7 +94,7 @@ def test_xdmf(msh, folder):
     )
     np.testing.assert_allclose(values.ravel(), field(np.pad(x.T, ((0, 1), (0, 0)))), atol=1e-14)
     edges = x[cells[:, 1:], :tdim] - x[cells[:, :1], :tdim]
-    assert np.abs(np.linalg.det(edges)).sum() == pytest.approx([1, 2, 6][tdim - 1])
+    assert np.abs(np.linalg.det(edges)).sum() == about([1, 2, 6][tdim - 1])
     assert len(facets) and (x[facets, 0] == 1).all()
     if tdim == 2:
         with io.XDMFFile(comm, path, "r") as file:
@@ -102,7 +102,7 @@ def test_xdmf(msh, folder):
             again.topology.create_entities(1)
             tags = file.read_meshtags(again, tags.name)
         length = ufl.SpatialCoordinate(again)[0] * ufl.ds(5, subdomain_data=tags)
-        assert stock_integral(length) == pytest.approx(1)
+        assert stock_integral(length) == about(1)
 
 
 def test_vtk(msh, folder):
