@@ -65,4 +65,4 @@ say(f"Largest change of mass: {np.ptp(means):.1e}")
 say(f"Smallest fall of energy in a step: {-np.diff(energies).max():.2e}")
 for_paraview(args.output / "phase_field_crystal", phi)
 fields = {"seed": initial, f"t = {dt * args.steps:g}": phi}
-picture(args.output / "phase_field_crystal.png", grid(width, height), fields)
+picture(args.output / "phase_field_crystal.png", grid(width, height), fields, shared=True)

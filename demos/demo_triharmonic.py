@@ -18,6 +18,7 @@ from pathlib import Path
 import numpy as np
 import ufl
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 from mpi4py import MPI
 from ufl import div, grad, inner
 
@@ -107,7 +108,8 @@ if args.dim == 2:
     panels = ("u", uh, False), ("Laplacian of u", laplace(uh), True)
     for axes, (title, field, is_signed) in zip(figure.subplots(1, 2), panels, strict=True):
         values = ba.evaluate(field, np.c_[x.ravel(), y.ravel()]).reshape(x.shape)
-        levels = np.abs(values).max() * np.linspace(-1, 1, 22) if is_signed else 20
+        peak = np.abs(values).max()
+        levels = MaxNLocator(20).tick_values(-peak, peak) if is_signed else 20
         colours = axes.contourf(x, y, values, levels, cmap="RdBu_r" if is_signed else "viridis")
         figure.colorbar(colours, shrink=0.85, format="%.2g")
         axes.set(title=title, aspect="equal")

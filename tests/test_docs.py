@@ -64,6 +64,8 @@ def test_commands_and_links_name_what_exists(page, tmp_path):
 def test_the_api_page_covers_the_public_names():
     text = (ROOT / "docs/api.md").read_text()
     assert [name for name in ba.__all__ if not re.search(f"`{name}[(`]", text)] == []
+    reference = (ROOT / "docs/reference.md").read_text()
+    assert sorted(re.findall(r":: basix_alfeld\.(\w+)", reference)) == sorted(ba.__all__)
     assert all(getattr(ba, name).__doc__ for name in ba.__all__)
 
 

@@ -39,7 +39,7 @@ def evaluate(expression: Expression, points: ArrayLike) -> NDArray:
         points: Shape (point, coordinate), the same on every rank.
 
     Returns:
-        Shape (point, *the expression's shape), on every rank.
+        Shape `(point, *the expression's shape)`, on every rank.
 
     Raises:
         ValueError: If a point is outside the mesh, or the ranks' points differ.

@@ -103,7 +103,7 @@ def _prepared(a: Any, options: Mapping[str, Any] | None, spaces: Spaces | None) 
 
 
 class Form:
-    """Make one with `form`. Every method is collective.
+    """A form that is ready for assembly. Make one with `form`. Calls are collective.
 
     Attributes:
         rank: The number of arguments.

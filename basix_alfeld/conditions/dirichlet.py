@@ -97,7 +97,7 @@ class _Support(NamedTuple):
 
 
 class DirichletBC(Condition):
-    """Make one with `dirichletbc`."""
+    """A condition on normal derivatives, for `bcs=` and `reaction`. Make one with `dirichletbc`."""
 
     def __init__(
         self, V: fem.FunctionSpace, value: Any, orders: Any, facets: ArrayLike | None, curved: bool

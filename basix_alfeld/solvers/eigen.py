@@ -108,10 +108,10 @@ class EigenProblem:
                 not symmetric, those of least magnitude.
 
         Returns:
-            For symmetric forms: real values, ascending, and functions with |m(u, u)| = 1.
-            For others: complex values, nearest first, and for each a pair of functions, its mode's
-            real and imaginary part. These are orthogonal in L2, the real part is the larger, and
-            their squared norms add up to 1.
+            The values and the modes. Symmetric forms give real values, ascending, and functions
+            with m(u, u) = 1 or -1. Others give complex values, nearest first, and for each a pair
+            of functions, its mode's real and imaginary part. These are orthogonal in L2, the real
+            part is the larger, and their squared norms add up to 1.
         """
         if near is not None and not (isinstance(near, Complex) and np.isfinite(near)):
             raise ValueError(f"near must be a finite number or None, not {near!r}.")

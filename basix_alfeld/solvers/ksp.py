@@ -40,11 +40,11 @@ _SUSPECT_RATIO = 100  # mesh generators make no cell this thin unless they are t
 
 
 class LinearSolveError(RuntimeError):
-    """The KSP has failed."""
+    """The `RuntimeError` of a KSP that has failed."""
 
 
 class SingularError(LinearSolveError):
-    """The matrix has no inverse."""
+    """The `LinearSolveError` of a problem that has no unique solution."""
 
 
 def allowed_error(tolerance: float) -> float:
