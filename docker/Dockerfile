@@ -13,16 +13,19 @@ RUN apt-get update \
 COPY . /opt/basix-alfeld
 WORKDIR /opt/basix-alfeld
 # The script finds the base's DOLFINx and leaves it alone, or else installs the extra `dolfinx`.
+# Open MPI counts cores strictly unless told otherwise, by a variable that its version 6 renamed.
 RUN rm -f .python-version \
  && python=$(PIP_NO_CACHE_DIR=1 scripts/setup.sh test) \
- && printf '#!/bin/sh\nexport PATH="%s:$PATH"\nexec "$@"\n' "$(dirname "$python")" > /usr/local/bin/with-alfeld \
+ && mapping=$(mpiexec --version 2>&1 | grep -q 'MPI) 5\.' && echo rmaps_default_mapping_policy || echo mapby) \
+ && printf '#!/bin/sh\nexport PATH="%s:$PATH" PRTE_MCA_%s=:oversubscribe\nexec "$@"\n' \
+      "$(dirname "$python")" "$mapping" > /usr/local/bin/with-alfeld \
  && chmod a+rx /usr/local/bin/with-alfeld && chmod -R a+rX . \
  && useradd --no-create-home --uid 10001 alfeld \
  && install -d -m 1777 /results /home/alfeld
 
 USER alfeld
-# Any user id works, so that results can belong to the host's user. Open MPI counts cores strictly.
-ENV HOME=/home/alfeld RANKS=2 PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe
+# Any user id works, so that results can belong to the host's user.
+ENV HOME=/home/alfeld RANKS=2
 WORKDIR /results
 ENTRYPOINT ["with-alfeld"]
 CMD ["sh", "-c", "mpiexec -n \"$RANKS\" python3 -m basix_alfeld convergence --output /results"]

@@ -7,13 +7,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+from mpi4py import MPI
+
 ROOT = Path(__file__).parents[1]
-OPEN_MPI = {
-    "OMPI_ALLOW_RUN_AS_ROOT": "1",
-    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
-    "OMPI_MCA_rmaps_base_oversubscribe": "1",
-    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
-}
+AS_ROOT = {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
+ANY_RANKS = ["--oversubscribe"] if MPI.get_vendor()[0] == "Open MPI" else []
 
 
 def python(*arguments, ranks=1, cwd=None, status=0, **environment):
@@ -21,8 +19,8 @@ def python(*arguments, ranks=1, cwd=None, status=0, **environment):
     command = [sys.executable, *map(str, arguments)]
     if ranks > 1:
         path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-        command = [shutil.which("mpiexec", path=path), "-n", str(ranks), *command]
-    environment = os.environ | OPEN_MPI | {k: str(v) for k, v in environment.items()}
+        command = [shutil.which("mpiexec", path=path), *ANY_RANKS, "-n", str(ranks), *command]
+    environment = os.environ | AS_ROOT | {k: str(v) for k, v in environment.items()}
     environment["MPIEXEC_TIMEOUT"] = "900"
     done = subprocess.run(
         command, cwd=cwd, env=environment, capture_output=True, text=True, timeout=930

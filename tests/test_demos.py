@@ -2,6 +2,7 @@
 
 import re
 
+import dolfinx
 import numpy as np
 import pytest
 from matplotlib.image import imread
@@ -31,7 +32,7 @@ def demo(tmp_path):
 
 def test_biharmonic(demo, tmp_path):
     assert demo("biharmonic", "-n", 16)("16     1667") == about(3.7837e-01, rel=0.01)
-    assert (tmp_path / "biharmonic.bp").is_dir()
+    assert (tmp_path / ("biharmonic.bp" if dolfinx.has_adios2 else "biharmonic.pvd")).exists()
     assert demo("biharmonic", "--dim", 3, "-n", 2, picture=False)("2      874") == about(
         2.6718, rel=0.01
     )

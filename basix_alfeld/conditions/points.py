@@ -46,7 +46,7 @@ def point_support(V: fem.FunctionSpace, points: ArrayLike, value: Data = 0) -> P
 
 
 class PointSupport(Condition):
-    """A condition on values at vertices, for `bcs=` and `reaction`. Make one with `point_support`."""
+    """Given values at vertices, for `bcs=` and `reaction`. Make one with `point_support`."""
 
     def __init__(self, V: fem.FunctionSpace, points: ArrayLike, value: Any):
         self.function_space = V

@@ -126,7 +126,8 @@ def assign(
     A function that is not smooth, as `Function.interpolate` leaves it, gives a nearby smooth one.
 
     Args:
-        source, target: A `PETSc.Vec`, and a function or, for blocks, a sequence of them.
+        source: A `PETSc.Vec`, or a function. For blocks, a sequence of functions takes its place.
+        target: The other of the two.
         bcs: The vector is in the DOFs that these leave free. The function gets their present data.
 
     Raises:

@@ -48,7 +48,9 @@ class LinearProblem:
     Attributes:
         u: The solution.
         solver: The PETSc KSP.
-        A, b, x: The system in the free DOFs. A is assembled from the start, and b by each solve.
+        A: The matrix in the free DOFs. It is assembled from the start.
+        b: The right-hand side of the latest solve, in those DOFs.
+        x: Its solution.
         fields: Pairs (name, IS) of each block's or sub-space's free DOFs, for PETSc's fieldsplit.
         iterations: Those of the KSP in the last solve, not counting corrections.
 

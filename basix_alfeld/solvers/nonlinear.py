@@ -48,7 +48,8 @@ class NonlinearProblem:
     Attributes:
         u: The solution.
         solver: The PETSc SNES.
-        b, x: The residual and the solution in the free DOFs.
+        b: The residual in the free DOFs.
+        x: The solution in them.
         fields: As for `LinearProblem`.
 
     Raises:
