@@ -6,8 +6,6 @@ from typing import Any
 
 import basix.ufl
 
-UflElement = basix.ufl._ElementBase
-
 
 class RenamedElement(basix.ufl._BasixElement):
     """A Basix element that UFL knows by another name and pullback."""

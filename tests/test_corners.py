@@ -58,6 +58,7 @@ def rounded(digits):
     return np.vectorize(lambda x: float(f"{x:.{digits}g}"))
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(("tdim", "element"), [(2, {}), (2, {"smoothness": 2}), (3, {})])
 @pytest.mark.parametrize(
     ("move", "scale", "accuracy"),

@@ -66,6 +66,7 @@ def manufactured_error(msh, degree, orders, frequency):
     return ba.assemble_scalar(energy(error, error, 2) * dx(**rule)) ** 0.5
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("support", SUPPORTS)
 @pytest.mark.parametrize("degree", [3, 4, 5, 6, 7])
 def test_rates_are_those_on_polygons(degree, support):
@@ -99,6 +100,7 @@ SHAPES = {
 ELEMENTS = [(1, 3, None), (1, 6, None), (1, 5, (1, 2)), (2, 7, None), (3, 9, None)]
 
 
+@pytest.mark.sweep
 @settings(max_examples=16)
 @given(
     st.sampled_from(list(SHAPES)),
@@ -254,6 +256,7 @@ def test_data_on_the_arc_itself():
         assert norm(problem.solve() - 1 - slope * x[0] * (dot(x, x) - 1) / 2) < 1e-10
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("orders", DISC)
 @pytest.mark.parametrize("element", [(1, 3), (1, 5), (2, 7)], ids=str)
 def test_multigrid_keeps_its_iterations(element, orders):
@@ -288,6 +291,7 @@ FORMS = {
 }
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("element", [(1, 3), (1, 7), (2, 7)], ids=str)
 def test_the_flag_on_a_straight_mesh_is_second_order(element, form):

@@ -75,6 +75,7 @@ def test_the_list_of_elements_is_whole():
     assert {family.name for family in basix.ElementFamily} - names == cubes_only
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(("tdim", "name"), ELEMENTS)
 def test_elements_as_coefficients_and_arguments(meshes, tdim, name):
     V = fem.functionspace(msh := meshes[tdim], ELEMENTS[tdim, name])
@@ -257,6 +258,7 @@ def test_zero_forms(meshes):
         assert ba.assemble_matrix(zero, ufl.ZeroBaseForm((v, u))).norm() == 0
 
 
+@pytest.mark.sweep
 def test_long_series(meshes):
     """Navier's series for the simply supported square, as a value and as a nonlinear load."""
     V = space(meshes[2])

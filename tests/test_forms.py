@@ -280,6 +280,7 @@ UNARY += [lambda f: f**2.5, lambda f: 2**f, lambda f: 1 / f, lambda f: ufl.atan2
 UNARY += [lambda f, b=b: b(1, f) for b in (ufl.bessel_J, ufl.bessel_Y, ufl.bessel_I, ufl.bessel_K)]
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("outer", UNARY)
 @given(st.sampled_from(UNARY), st.integers(0, 1), st.integers(0, 1))
 def test_derivatives_agree_with_differences(msh, outer, inner_function, i, j):

@@ -33,6 +33,7 @@ def table():
         )
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("row", list(table()))
 def test_reference_table(row):
     tdim, k, rho, m, n = (int(row[key]) for key in ("dim", "degree", "split_continuity", "m", "n"))
@@ -46,11 +47,13 @@ def test_reference_table(row):
         assert errors.l2 == about(float(row["error_L2"]), rel=0.01)
 
 
+@pytest.mark.sweep
 @pytest.mark.filterwarnings("error:Round-off")
 @pytest.mark.parametrize(
-    ("smoothness", "n", "bound"), [(2, 64, 1e-11), (3, 32, 1e-9), (4, 8, 1e-9)]
+    ("smoothness", "n", "bound"), [(2, 64, 1e-12), (3, 32, 1e-9), (4, 8, 1e-9)]
 )
 def test_round_off_is_corrected(smoothness, n, bound):
+    """The first bound is the README's."""
     assert (
         solve(unit_mesh(comm, 2, n), ba.element("triangle", smoothness), smoothness + 1).l2 <= bound
     )
@@ -64,6 +67,7 @@ def test_nonlinear_solver_is_as_accurate():
     assert norm(ba.NonlinearProblem(F, u, bcs=clamped(V, 3)).solve() - exact) < 1e-11
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(("tdim", "r"), [(1, 2), (2, 1), (2, 2), (3, 1)])
 def test_stock_dolfinx_finds_jumps_only_above_the_smoothness(tdim, r):
     V = space(cube(tdim, 2 if tdim == 3 else 4, rough=True), r)

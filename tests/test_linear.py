@@ -111,6 +111,7 @@ def test_round_off_is_reported():
     assert at(w, 1) / 3e-10 == about(np.e - 1, rel=1e-5)
 
 
+@pytest.mark.sweep
 def test_problems_are_freed():
     def bytes_after(count):
         for _ in range(count):

@@ -7,18 +7,19 @@ pytestmark = pytest.mark.mpiexec
 
 
 @pytest.mark.parametrize(
-    ("ranks", "tests"),
-    [(2, "tests"), (3, "tests/test_partitions.py"), (5, "tests/test_partitions.py")],
+    ("ranks", "tests", "marks"),
+    [
+        (2, "tests", "not sweep"),
+        (3, "tests/test_partitions.py", "not sweep"),
+        (5, "tests/test_partitions.py", "not sweep"),
+        pytest.param(2, "tests", "sweep", marks=pytest.mark.slow),
+    ],
 )
-def test_under_mpiexec(ranks, tests):
+def test_under_mpiexec(ranks, tests, marks):
+    options = "-x", "-q", "-p", "no:cacheprovider", "-m", f"parallel and not slow and {marks}"
     # Under `-m mpi4py`, a rank that fails takes the others with it.
-    options = "-x", "-q", "-p", "no:cacheprovider", "-m", "parallel and not slow"
-    assert (
-        python("-m", "mpi4py", "-m", "pytest", *options, tests, ranks=ranks, cwd=ROOT).count(
-            " passed"
-        )
-        == ranks
-    )
+    output = python("-m", "mpi4py", "-m", "pytest", *options, tests, ranks=ranks, cwd=ROOT)
+    assert output.count(" passed") == ranks
 
 
 def test_blas_threads_do_not_fight_ranks(monkeypatch):

@@ -23,10 +23,9 @@ pytestmark = pytest.mark.parallel
 
 
 @pytest.mark.parametrize(
-    ("tdim", "smoothness", "n", "levels", "most"),
-    [(1, 1, 4, 3, 20), (2, 1, 4, 4, 20), (2, 2, 4, 3, 20), (3, 1, 2, 2, 20)],
+    ("tdim", "smoothness", "n", "levels"), [(1, 1, 4, 3), (2, 1, 4, 4), (2, 2, 4, 3), (3, 1, 2, 2)]
 )
-def test_multigrid_iterations_are_flat(tdim, smoothness, n, levels, most):
+def test_multigrid_iterations_are_flat(tdim, smoothness, n, levels):
     msh, counts = cube(tdim, n), []
     for _ in range(levels):
         V = space(msh := ba.refine(msh), smoothness)
@@ -38,7 +37,7 @@ def test_multigrid_iterations_are_flat(tdim, smoothness, n, levels, most):
         assert norm(iterative.solve() - direct.solve()) < 1e-10 * norm(direct.u)
         counts.append(iterative.iterations)
     assert iterative.solver.getPC().getType() == "mg"
-    assert max(counts) <= min(most, counts[0] + 5)
+    assert max(counts) <= min(15, counts[0] + 5)  # the README's figure
 
 
 def test_multigrid_with_vectors_mixed_supports_and_local_refinement():

@@ -24,6 +24,7 @@ from ufl import dx, grad, inner
 pytestmark = pytest.mark.parallel
 
 
+@pytest.mark.sweep
 def test_time_stepping_keeps_its_factorisation_and_its_memory():
     V = space(cube(2, 4))
     u, v, dt = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Constant(V.mesh, 1e-6)

@@ -26,6 +26,7 @@ def finite_eigenvalues(a, m):
     return np.sort((alpha[is_finite] / beta[is_finite]).real)
 
 
+@pytest.mark.sweep
 @given(
     n=st.integers(2, 9),
     order=st.integers(1, 2),
@@ -72,6 +73,7 @@ def test_a_negative_value_below_a_zero_one():
     np.testing.assert_allclose(values, [-1, 0, 3], atol=1e-7)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("spring", [0, -2])
 def test_a_cluster_on_a_foundation(spring):
     """With a spring, one value lies far below the cluster."""
@@ -155,6 +157,7 @@ def slopes(u, v):
     return u.dx(0) * v.dx(0)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("middle", [0.3, 0.49, 0.51, 0.7])
 def test_a_rigid_mode_and_an_indefinite_mass(middle):
     problem, a, m = line_problem(slopes, lambda u, v, x: (x - middle) * u * v)

@@ -32,6 +32,7 @@ def test_orr_sommerfeld(near):
     assert values == pytest.approx([0.23752649 + 0.00373967j, 0.23752649 - 0.00373967j], abs=1e-8)
 
 
+@pytest.mark.sweep
 @given(
     st.sampled_from([0, 3, 40]),
     st.sampled_from([None, 0, 500.5, -80, 4e3, 300 + 200j]),

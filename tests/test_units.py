@@ -1,5 +1,8 @@
 """No answer depends on the unit of a field, of an equation or of length."""
 
+import re
+import warnings
+
 import basix.ufl
 import numpy as np
 import pytest
@@ -13,6 +16,7 @@ from problems import (
     ba,
     bending,
     clamped,
+    comm,
     cube,
     fem,
     mesh_from,
@@ -91,6 +95,7 @@ def eigen(fields=SAME, length=1.0, stiffness=1.0, mass=1.0):
     return np.r_[values * mass / stiffness, np.abs(s.values(modes[0])).ravel() * mass**0.5]
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("solve", [linear, nonlinear])
 def test_solutions(solve):
     expected = solve()
@@ -111,6 +116,7 @@ def test_multigrid():
     np.testing.assert_allclose(linear(**scales, multigrid=True), linear(multigrid=True), rtol=1e-9)
 
 
+@pytest.mark.sweep
 def test_eigenvalues():
     expected = eigen()
 
@@ -182,17 +188,25 @@ def needle(gap):
     return plate(V, [ba.dirichletbc(V, orders=(0, 1), facets=plane(msh, 0, 0))])
 
 
-@pytest.mark.parametrize("gap", [1e-2, 1e-4, 1e-5, 1e-6, 1e-7, 1e-9, 1e-12])
+@pytest.mark.parametrize("gap", [4e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-9, 1e-12])
 def test_a_thin_cell_is_solved_or_named(gap):
-    expected, place = at(needle(1e-3).solve(), 1, 0.5), r"Cell \d+ .*\[0\.75, 0\.5\]"
+    # The deflection is all but linear in a small gap.
+    near, far = (at(needle(size).solve(), 1, 0.5) for size in (1e-3, 2e-3))
+    expected = near + (far - near) * (gap - 1e-3) / 1e-3
+    place = r"Cell \d+ .*\[0\.75, 0\.5\]"
     with warns(place if gap < 1e-5 else None):
         problem = needle(gap)
-    try:
-        tip = at(problem.solve(), 1, 0.5)
-    except RuntimeError as error:
-        assert gap < 1e-4 and "[0.75, 0.5]" in str(error)
-    else:
-        assert tip == about(expected, rel=1e-4)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            tip = at(problem.solve(), 1, 0.5)
+        except RuntimeError as error:
+            assert gap < 1e-4 and re.search(place, str(error))
+            return
+    messages = comm.allreduce([str(warning.message) for warning in caught])
+    assert all(gap < 1e-3 and re.search(place, message) for message in messages)
+    # The manual allows a warning up to an error of 1e-3.
+    assert tip == about(expected, rel=1e-3 if messages else 1e-7)
 
 
 @pytest.mark.parametrize("kind", ["short cell", "stiff part"])

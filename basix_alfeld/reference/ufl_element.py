@@ -10,7 +10,7 @@ import basix.ufl
 import ufl
 from ufl.algorithms import extract_arguments
 
-from ..private import RenamedElement, UflElement
+from ..private import RenamedElement
 from .element import ReferenceElement, create_element
 from .parameters import CELL_NAMES
 from .polynomials import lagrange_element
@@ -24,7 +24,7 @@ def element(
     shape: tuple[int, ...] | None = None,
     continuity: Sequence[int] | None = None,
     split_continuity: int | None = None,
-) -> UflElement:
+) -> ufl.AbstractFiniteElement:
     """Create the UFL element of a C^r space, for a mesh from `alfeld_split`.
 
     Args:
