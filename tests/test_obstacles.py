@@ -4,7 +4,22 @@ import basix.ufl
 import numpy as np
 import pytest
 import ufl
-from problems import about, at, ba, bending, clamped, cube, fem, mixed, norm, plate, space
+from petsc4py import PETSc
+from problems import (
+    about,
+    at,
+    ba,
+    bending,
+    clamped,
+    cube,
+    energy,
+    fem,
+    mesh,
+    mixed,
+    norm,
+    plate,
+    space,
+)
 from scipy.optimize import fsolve
 from shapes import round_plate
 from ufl import dx
@@ -102,3 +117,73 @@ def test_bad_bounds(message):
     bounds, options = BAD[message]
     with pytest.raises((ValueError, TypeError), match=message):
         pressed(space(cube(2, 2)), 1, bounds, **options).solve()
+
+
+@pytest.mark.parametrize("far", [1e10, 1e20, PETSc.INFINITY])
+def test_a_huge_number_is_no_bound_and_hides_no_contradiction(far):
+    V = space(msh := cube(2, 4))
+    x = ufl.SpatialCoordinate(msh)
+
+    def left(near, far):
+        return ufl.conditional(x[0] < 0.3, near, far)
+
+    w = pressed(V, 1, (-far, left(1e-4, far))).solve()
+    assert norm(w - pressed(V, 1, (None, left(1e-4, 1))).solve()) < 1e-15
+    for message, bounds in [
+        ("A support holds", (1e-4, far)),
+        ("A support holds", (left(1e-4, -far), None)),
+        ("The bounds cross", (left(0, -far), left(-1e-4, far))),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            pressed(V, 1, bounds).solve()
+
+
+def test_a_bound_may_touch_a_support_to_round_off():
+    V = space(msh := cube(1, 8))
+    x = ufl.SpatialCoordinate(msh)
+    assert at(pressed(V, -1, (ufl.sin(np.pi * x[0]), None)).solve(), 0.125) >= np.sin(np.pi / 8)
+
+
+def test_a_function_that_holds_infinity():
+    V = space(msh := cube(2, 2))
+    ceiling = fem.Function(fem.functionspace(msh, ("P", 1)))
+    ceiling.interpolate(lambda x: np.where(x[0] < 0.3, 1, np.inf))
+    with pytest.raises(ValueError, match="a large number"):
+        pressed(V, 1, (None, ceiling)).solve()
+
+
+@pytest.mark.parametrize("bounds", [(0, None), (0, 0)])
+@pytest.mark.parametrize("tdim", [1, 2])
+def test_a_plate_that_lies_flat_on_its_floor(tdim, bounds):
+    problem = pressed(space(cube(tdim, 8)), -1, bounds)
+    assert at(problem.solve(), *[0.25] * tdim) == pytest.approx(0, abs=1e-18)
+    assert norm(problem.u) < 1e-5
+
+
+@pytest.mark.parametrize("smooth", [True, False])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_stepped_bound_holds_on_both_sides_of_its_step(sign, smooth):
+    msh = cube(2, 4)
+    step = fem.Function(fem.functionspace(msh.parent, ("DG", 0)))
+    step.interpolate(lambda x: sign * np.where(x[0] < 0.5, 1.0, 2.0))
+    V = space(msh) if smooth else fem.functionspace(msh, ("P", 3))
+    w, v = fem.Function(V), ufl.TestFunction(V)
+    F = ((w - 10 * sign) * v + 1e-2 * (bending(w, v) if smooth else energy(w, v, 1))) * dx
+    ba.NonlinearProblem(F, w, bounds=(None, step) if sign > 0 else (step, None)).solve()
+    for y in np.linspace(0, 1, 5):
+        assert at(w, 0.5, y) == about(sign)
+
+
+@pytest.mark.parametrize("unit", [1, 1e-9])
+@pytest.mark.parametrize("is_hinged", [True, False])
+@pytest.mark.parametrize("tdim", [1, 2])
+def test_a_plate_that_only_its_floor_holds(tdim, is_hinged, unit):
+    V = space(msh := cube(tdim, 8), degree=4)
+    w, v = fem.Function(V), ufl.TestFunction(V)
+    hinge = mesh.locate_entities_boundary(msh, tdim - 1, lambda x: np.isclose(x[0], 0))
+    bcs = [ba.dirichletbc(V, facets=hinge, orders=(0,))] if is_hinged else []
+    F = (bending(w, v) + unit * v) * dx
+    problem = ba.NonlinearProblem(F, w, bcs=bcs, bounds=(-0.05 * unit, None))
+    assert at(problem.solve(), *[1] * tdim) == about(-0.05 * unit)
+    if is_hinged:  # it tilts, and sags as a simply supported span
+        assert at(w, *[0.5] * tdim) == about(-(0.025 + 5 / 384) * unit, rel=1e-3)

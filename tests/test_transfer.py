@@ -1,5 +1,6 @@
 """Data from and to other meshes, and checkpoints."""
 
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
@@ -13,6 +14,7 @@ from problems import (
     cube,
     fem,
     mesh,
+    mixed,
     norm,
     polynomial,
     space,
@@ -62,6 +64,37 @@ def test_to_and_from_the_parent(make):
     slope = fem.Function(fem.functionspace(msh.parent, ("DG", 2, (msh.topology.dim,))))
     ba.interpolate(slope, ufl.grad(u))
     assert ba.assemble_scalar((slope - ufl.grad(u)) ** 2 * dx(msh)) < 1e-16
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("is_parent", [True, False])
+def test_mixed_functions_go_in_and_out(is_parent):
+    msh = cube(2, 3)
+    scalar, vector = (basix.ufl.element("P", "triangle", 2, shape=s) for s in (None, (2,)))
+    other = msh.parent if is_parent else unit_mesh(comm, 2, 4)
+    stock = fem.Function(mixed(other, vector, scalar))
+    own, back = (fem.Function(mixed(msh, vector, space(msh).ufl_element())) for _ in range(2))
+    x = ufl.SpatialCoordinate(msh)
+    ba.interpolate(own, ufl.as_vector([x[0], x[1] ** 2, 3 + x[0] * x[1]]))
+    ba.interpolate(stock, own)
+    ba.interpolate(back, stock)
+    assert norm(back - own) < 1e-12
+    if is_parent:
+        assert ba.assemble_scalar(ufl.split(stock)[1] * dx(msh)) == about(3.25)
+
+
+@pytest.mark.parallel
+def test_a_parent_that_was_moved():
+    msh = cube(2, 2)
+    thickness = fem.Function(fem.functionspace(msh.parent, ("P", 1)))
+    volume = ba.form(thickness * dx(msh))
+    msh.parent.geometry.x[:, 0] += 1
+    for use in (
+        lambda: ba.assemble_scalar(volume),
+        lambda: ba.interpolate(thickness, fem.Function(space(msh))),
+    ):
+        with pytest.raises(ValueError, match="coordinates were changed"):
+            use()
 
 
 @pytest.mark.parallel

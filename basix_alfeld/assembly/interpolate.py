@@ -15,7 +15,7 @@ from ufl.algorithms import extract_coefficients
 
 from ..mesh.failures import together
 from ..mesh.macro import Ancestry, is_split, macro_mesh
-from ..mesh.parallel import anywhere, lasting
+from ..mesh.parallel import anywhere, lasting, local_size, share
 from ..reference.dofs import DofBlock
 from ..reference.polynomials import lowered, symmetric_power
 from ..space.basis import SmoothBasis
@@ -28,7 +28,7 @@ from ..symbolic.program import Program
 from .curved_data import refitted, within_arcs
 from .evaluate import Expression, as_expression, at_points, domains_of, mesh_of
 from .smoothness import warn_of_kinks
-from .transfer import from_unrelated, to_parent
+from .transfer import broken, from_unrelated, to_parent
 
 Data: TypeAlias = Expression | Callable[[NDArray], NDArray]
 
@@ -107,8 +107,7 @@ def _from_split(u: fem.Function, expression: Any) -> None:
 def _from_other_mesh(u: fem.Function, expression: Any) -> None:
     """`interpolate`, by values at the points that store u, to which smooth fields are fitted."""
     V, degree = u.function_space, u.ufl_element().embedded_superdegree
-    element = basix.ufl.element("DG", V.mesh.basix_cell(), degree, shape=V.value_shape or None)
-    values = fem.Function(fem.functionspace(V.mesh, element))
+    values = broken(V)
     from_unrelated(values, _as_function(expression, degree))
     lowering, array = Lowering(macro_mesh(V.mesh)), u.x.array.copy()
     for field, nodes in zip(fields_of(V), field_components(V, lowering.lower(values)), strict=True):
@@ -146,29 +145,41 @@ def _fitted_dofs(field: Field, sampler: _Sampler, nodes: NDArray) -> NDArray:
     return field.fit(lambda site: sample(site)[0])
 
 
-def point_values(field: Field, lowering: Lowering, nodes: NDArray) -> tuple[NDArray, NDArray]:
+def point_values(
+    field: Field, lowering: Lowering, nodes: NDArray, sign: int
+) -> tuple[NDArray, NDArray]:
     """The owned DOFs that are values, and an expression's values there. Collective.
 
-    Those of a smooth field lie at the vertices of the unsplit mesh.
+    Those of a smooth field lie at the vertices of the unsplit mesh. Of the cells' values at a
+    point, the sign 1 takes the greatest and -1 the least.
     """
-    sampler, element = _Sampler(lowering, None), field.element
+    sampler, element, index_map = _Sampler(lowering, None), field.element, field.basis.index_map
+    macro, dofs = field.macro, np.arange(index_map.size_local)
     if field.is_smooth:
-        basis, blocks = (
-            field.smooth,
-            [b for b in field.smooth.reference.blocks if b.entity[0] == b.order == 0],
+        basis = field.smooth
+        blocks = [b for b in basis.reference.blocks if b.entity[0] == b.order == 0]
+        dofs = basis.block_dofs(blocks[0], slice(macro.entities[0].index_map.size_local))[:, 0]
+        parts = (
+            (site.take(basis.cell_dofs[own]), values)
+            for site, own, values in _cell_dofs(basis, sampler, int(nodes[0]), blocks)
         )
-        dofs = basis.block_dofs(blocks[0], slice(field.macro.entities[0].index_map.size_local))[
-            :, 0
-        ]
-        return dofs, basis.average(_cell_dofs(basis, sampler, int(nodes[0]), blocks))[dofs]
-    if not (
-        element.is_real or element.is_quadrature or element.basix_element.interpolation_is_identity
-    ):
+    elif element.is_real or element.is_quadrature:
+        return dofs, _ordinary_dofs(field, sampler, nodes)
+    elif element.basix_element.interpolation_is_identity:
+        sample, dofmap = sampler(nodes), field.own_space.dofmap.list
+        parts = (
+            (dofmap[site.split_cells].swapaxes(1, 2), sample(site)) for site in _node_sites(field)
+        )
+    else:
         raise NotImplementedError(
             f"The DOFs of {element} are not values, so it cannot have bounds."
         )
-    values = _ordinary_dofs(field, sampler, nodes)
-    return np.arange(len(values)), values
+    greatest = np.full(local_size(index_map), -np.inf)
+    with together(macro.comm), np.errstate(invalid="ignore"):
+        for where, values in parts:
+            np.maximum.at(greatest, where.ravel(), sign * values.ravel())
+    with np.errstate(invalid="ignore"):
+        return dofs, sign * share(index_map, greatest)[dofs]
 
 
 def is_python_function(value: Any) -> bool:
@@ -252,18 +263,23 @@ def _cell_dofs(
                 yield site, block.dofs, np.einsum("tgc,gmc->tmc", along, moments)
 
 
-def _ordinary_dofs(field: Field, sampler: _Sampler, nodes: NDArray) -> NDArray:
-    macro, tdim = field.macro, field.macro.tdim
-    target = fem.Function(field.own_space)
-    rule = Rule(tuple(range(tdim + 1)), field.own_space.element.interpolation_points)
+def _node_sites(field: Field) -> list[Site]:
+    """An ordinary field's interpolation points in the owned cells. A later site wins."""
+    macro = field.macro
+    rule = Rule(tuple(range(macro.tdim + 1)), field.own_space.element.interpolation_points)
     everywhere = Site(rule, np.arange(macro.num_owned, dtype=np.int32))
     sites = list(map(everywhere.select, batches(macro.num_owned, len(rule.points))))
     if macro.arcs is not None and field.element.is_quadrature:  # its points move with the arcs
         owned = macro.arcs[macro.arcs.cells < macro.num_owned]
         sites += [curved_site(a, rule.points)[0] for a in arc_batches(owned, len(rule.points))]
-    with together(macro.comm):
+    return sites
+
+
+def _ordinary_dofs(field: Field, sampler: _Sampler, nodes: NDArray) -> NDArray:
+    target = fem.Function(field.own_space)
+    with together(field.macro.comm):
         sample = sampler(nodes)
-        for site in sites:
+        for site in _node_sites(field):
             values = sample(site).transpose(0, 3, 1, 2).reshape(len(nodes), -1)
             cells = np.ascontiguousarray(site.split_cells.T, dtype=np.int32).ravel()
             target.interpolate(lambda _, values=values: values, cells)

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from functools import partial
+from math import prod
 from typing import Any
 
+import basix.ufl
 import numpy as np
 from dolfinx import fem, mesh
 from mpi4py import MPI
@@ -12,6 +15,7 @@ from ..mesh.failures import together
 from ..mesh.macro import MacroMesh
 from ..mesh.parallel import lasting, local_size
 from ..symbolic.lowering import Lowering
+from ..symbolic.parents import unmixed
 from ..symbolic.program import Program
 from .evaluate import at_points
 
@@ -21,20 +25,20 @@ _OVERHANG = 0.05
 
 def to_parent(u: fem.Function, macro: MacroMesh, expression: Any) -> None:
     """Set a function on a split mesh's parent to its interpolant of an expression on that mesh."""
+    macro.check_unmoved(parent=True)
     lowering = Lowering(macro)
-    program = Program(lowering, lowering.lower(expression).ravel())
+    nodes, cells = lowering.lower(expression).ravel(), np.arange(macro.num_cells, dtype=np.int32)
 
-    def values(x: np.ndarray) -> np.ndarray:
+    def values(program: Program, x: np.ndarray) -> np.ndarray:
         points = macro.barycentric(cells, x[: macro.tdim].T.reshape(len(cells), -1, macro.tdim))
         by_point = np.repeat(cells, points.shape[1])
         return np.ascontiguousarray(
             at_points(program, by_point, points.reshape(len(by_point), -1)).T
         )
 
-    cells = np.arange(macro.num_cells, dtype=np.int32)
     with together(macro.comm):
-        if len(cells):
-            u.interpolate(values)
+        for part, entries in _parts(u) if len(cells) else ():
+            part.interpolate(partial(values, Program(lowering, nodes[entries])))
     u.x.scatter_forward()
 
 
@@ -45,6 +49,19 @@ def from_unrelated(target: fem.Function, source: fem.Function) -> None:
     if msh.topology.dim != tdim or comm.Compare(other.comm) not in (MPI.IDENT, MPI.CONGRUENT):
         raise ValueError("The two meshes must have one dimension and one communicator.")
     source.x.scatter_forward()
+    if source.ufl_element().is_mixed:  # DOLFINx takes none, so go by way of a plain vector
+        whole, degree = broken(source.function_space), source.ufl_element().embedded_superdegree
+        for part, entries in _parts(source):
+            (copy := broken(part.function_space, degree)).interpolate(part)
+            _by_node(whole)[:, entries] = _by_node(copy)
+        return from_unrelated(target, whole)
+    if target.ufl_element().is_mixed:
+        whole, degree = broken(target.function_space), target.ufl_element().embedded_superdegree
+        from_unrelated(whole, source)
+        for part, entries in _parts(target):
+            _by_node(copy := broken(part.function_space, degree))[:] = _by_node(whole)[:, entries]
+            part.interpolate(copy)
+        return target.x.scatter_forward()
     padding = _OVERHANG * comm.allreduce(_sizes(other).max(initial=0), op=MPI.MAX)
     cells = np.arange(local_size(msh.topology.index_map(tdim)), dtype=np.int32)
     points = fem.create_interpolation_data(
@@ -57,6 +74,24 @@ def from_unrelated(target: fem.Function, source: fem.Function) -> None:
         )
     target.interpolate_nonmatching(source, cells, points)
     target.x.scatter_forward()
+
+
+def broken(V: fem.FunctionSpace, degree: int | None = None) -> fem.Function:
+    """A discontinuous function with V's mesh and shape, and by default its degree."""
+    degree = V.ufl_element().embedded_superdegree if degree is None else degree
+    element = basix.ufl.element("DG", V.mesh.basix_cell(), degree, shape=V.value_shape or None)
+    return fem.Function(fem.functionspace(V.mesh, element))
+
+
+def _parts(u: fem.Function) -> list[tuple[fem.Function, slice]]:
+    """The unmixed parts, each with its entries of u's value."""
+    parts = unmixed(u)
+    ends = np.cumsum([0, *(prod(part.ufl_shape) for part in parts)])
+    return list(zip(parts, map(slice, ends, ends[1:]), strict=True))
+
+
+def _by_node(u: fem.Function) -> np.ndarray:
+    return u.x.array.reshape(-1, prod(u.ufl_shape))
 
 
 def _sizes(msh: mesh.Mesh) -> np.ndarray:

@@ -17,7 +17,9 @@ def remedy(domain: Any, is_parent: bool) -> str:
     if is_parent:
         return (
             f"{_NOT_SPLIT}: it is the parent, which you gave to it. Make spaces, measures and "
-            "coordinates on the result. The parent's functions and constants can be used there."
+            "coordinates on the result. The parent's functions can be data in forms there. To "
+            "evaluate one, or to differentiate with respect to it, first carry it to the result "
+            "with basix_alfeld.interpolate."
         )
     if msh is not None and internals.is_submesh(msh):
         return (

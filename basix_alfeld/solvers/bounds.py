@@ -10,6 +10,7 @@ from __future__ import annotations
 from typing import Any, TypeAlias
 
 import numpy as np
+from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
@@ -23,7 +24,7 @@ from .correction import correct
 from .ksp import LinearSolver
 from .newton import Newton
 from .petsc import Options
-from .steps import CONVERGED, ROUND_OFF, STALLED, Gauge
+from .steps import CONVERGED, ROUND_OFF, SHRUNK, STALLED, Gauge
 
 _MOST_ROUNDS = 100  # of changing the set of values that lie on their bounds
 _TOUCHING = 1e-12  # a gap, or the move of a released value, of this much of a field is round-off
@@ -66,20 +67,25 @@ class Bounds:
         constraints, layout = self._constraints, self._constraints.layout
         self.lowering.refresh()
         lower, upper = ends = np.full((2, layout.size_local), [[-np.inf], [np.inf]])
-        for end, by_field in zip(ends, self._nodes, strict=True):
+        for end, sign, by_field in zip(ends, (1, -1), self._nodes, strict=True):
             for field, part, nodes in zip(layout.fields, layout.parts, by_field, strict=True):
                 if nodes is not None:
-                    dofs, values = point_values(field, self.lowering, nodes)
+                    dofs, values = point_values(field, self.lowering, nodes, sign)
                     end[part][dofs] = values
+        ends[np.abs(ends) >= PETSc.INFINITY] *= np.inf
         is_fixed = np.ones(layout.size_local, dtype=bool)
         is_fixed[constraints.free] = False
-        finite = np.where(np.isfinite(ends), np.abs(ends), 0).max(axis=0)
         slack = np.zeros(layout.size_local)
         for part in layout.parts:
-            slack[part] = _TOUCHING * max(layout.comm.allgather(finite[part].max(initial=0)))
+            data = offset[part][is_fixed[part] & np.isfinite(ends[:, part]).any(axis=0)]
+            sizes = _size(layout.comm, -lower[part]), _size(layout.comm, upper[part])
+            slack[part] = _TOUCHING * max(*sizes, _largest(layout.comm, np.abs(data)))
         with together(layout.comm):
             if np.isnan(ends).any():
-                raise ValueError("A bound is NaN somewhere. Use None or infinity for no bound.")
+                raise ValueError(
+                    "A bound is NaN somewhere, or a Function that holds infinity. Where there is "
+                    "no bound, give such a function a large number, such as 1e20."
+                )
             for i in np.flatnonzero(
                 (lower > upper + slack) | (lower == np.inf) | (upper == -np.inf)
             )[:1]:
@@ -98,6 +104,27 @@ class Bounds:
         return np.minimum(lower, upper)[constraints.free] / scales, upper[constraints.free] / scales
 
 
+def _largest(comm: MPI.Comm, values: NDArray) -> float:
+    return comm.allreduce(values.max(initial=0), op=MPI.MAX)
+
+
+def _size(comm: MPI.Comm, upper: NDArray) -> float:
+    """That of an upper bound, without its greatest value: a huge one may stand for no bound."""
+    finite = upper[np.isfinite(upper)]
+    return _largest(comm, np.abs(finite[finite < (1 - ROUND_OFF) * _largest(comm, finite)]))
+
+
+def pressed(newton: Newton, y: NDArray, lower: NDArray, upper: NDArray) -> NDArray:
+    """A guess in balance, with each value held at the bound that it is pushed to. Collective."""
+    push = newton.residual(y)
+    ahead = np.where(push < 0, lower, upper)
+    is_held = (push != 0) & (np.abs(ahead) < PETSc.INFINITY)
+    y = np.where(is_held, ahead, y)
+    held = _Held(newton, y, is_held)
+    y = np.where(is_held, y, y + held.linear.inverse(held.residual(y)))
+    return np.clip(y, lower, upper)
+
+
 def within_bounds(newton: Newton, y: NDArray, lower: NDArray, upper: NDArray) -> NDArray | None:
     """The answer near y, or None if there is none. It warns of round-off. Collective."""
     constraints, last_error = newton.constraints, np.inf
@@ -112,7 +139,7 @@ def within_bounds(newton: Newton, y: NDArray, lower: NDArray, upper: NDArray) ->
         )
         if not np.isfinite(error):
             return None
-        least = _TOUCHING * constraints.by_dof(held.gauge.sizes(y))
+        least = _TOUCHING * constraints.by_dof(held.gauge.scales(y))
         moves = newton.residual(y) / held.stiffness
         before = is_low, is_high
         is_low = np.where(is_low, (moves <= least) | (lower == upper), y < lower - least)
@@ -149,9 +176,10 @@ class _Held:
             lambda x: np.where(is_held, stiffness * x, newton.action(x * ~is_held))
         )
         self.linear.check_regular(system)
-        self.gauge = Gauge(
-            system, newton.constraints.offset_norms(newton.offset), newton.constraints.norms(y)
-        )
+        # A plate that lies flat on its floor is only round-off, of the moves that the floor stops.
+        constraints, stopped = newton.constraints, is_held * newton.residual(y) / stiffness
+        peaks = np.maximum(constraints.norms(y), constraints.norms(stopped))
+        self.gauge = Gauge(system, constraints.offset_norms(newton.offset), peaks, SHRUNK)
 
     def residual(self, y: NDArray) -> NDArray:
         return self._newton.residual(y) * ~self._is_held

@@ -23,8 +23,8 @@ from ..mesh.failures import warn_once
 from ..mesh.internals import unwrap
 from ..mesh.parallel import anywhere
 from ..space.layout import Functions, each
-from .bounds import Bound, Bounds, within_bounds
-from .ksp import LinearSolver
+from .bounds import Bound, Bounds, pressed, within_bounds
+from .ksp import LinearSolver, SingularError
 from .newton import Newton
 from .pacing import Pacing
 from .petsc import Options, guarded, reason_name, shell
@@ -220,12 +220,24 @@ class NonlinearProblem:
             for vector, values in zip(vectors, (lower, upper), strict=True):
                 vector.array[:] = np.clip(values, PETSc.NINFINITY, PETSc.INFINITY)
             snes.setVariableBounds(*vectors)
-        newton.pacing.is_on, failure = False, None
+        newton.pacing.is_on = False
+        try:
+            return self._search_bounded(guess)
+        except SingularError:  # as a plate is that only its floor holds, until it lies on it
+            return self._search_bounded(pressed(newton, guess, *self._present_bounds()))
+
+    def _present_bounds(self) -> tuple[NDArray, NDArray]:
+        """Those of the SNES, which a user may have set."""
+        lower, upper = np.full((2, self.x.local_size), [[-np.inf], [np.inf]])
+        with suppress(PETSc.Error):  # there may be none
+            lower, upper = (vector.array_r.copy() for vector in self.solver.getVariableBounds())
+        return lower, upper
+
+    def _search_bounded(self, guess: NDArray) -> NDArray:
+        newton, snes, failure = self._newton, self.solver, None
         for line_search in None, "bt":
             failure = self._run(guess, line_search) or failure
-            lower, upper = np.full((2, len(guess)), [[-np.inf], [np.inf]])
-            with suppress(PETSc.Error):  # there may be none
-                lower, upper = (vector.array_r.copy() for vector in snes.getVariableBounds())
+            lower, upper = self._present_bounds()
             # PETSc's tests can also fail at round-off, so try what it has in any case.
             if (y := within_bounds(newton, self.x.array_r.copy(), lower, upper)) is not None:
                 snes.setConvergedReason(

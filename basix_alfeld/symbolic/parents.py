@@ -19,12 +19,19 @@ def parent_level(macro: MacroMesh, domain: Any) -> Ancestry | None:
     return next((a for a in macro.ancestors() if a.macro.parent.ufl_domain() is domain), None)
 
 
+def unmixed(function: fem.Function) -> list[fem.Function]:
+    """The parts of a mixed function, as DOLFINx can evaluate and interpolate them."""
+    if not function.ufl_element().is_mixed:
+        return [function]
+    return [leaf for part in function.split() for leaf in unmixed(part)]
+
+
 class ParentFunction:
     """Keeps a discontinuous copy, which is exact on straight cells. Calls are collective."""
 
     def __init__(self, macro: MacroMesh, level: Ancestry, original: fem.Function):
-        element = original.ufl_element()
-        if element.is_quadrature or any(e.is_quadrature for e in element.sub_elements):
+        element, self._parts = original.ufl_element(), unmixed(original)
+        if any(part.ufl_element().is_quadrature for part in self._parts):
             raise ValueError(
                 "A function in a quadrature space of the unsplit mesh has no values at the split "
                 "mesh's points. Project it into a DG space first, or make it on the split mesh."
@@ -39,6 +46,7 @@ class ParentFunction:
     def refresh(self) -> None:
         """Copy the original's present values."""
         macro, V, array = self.macro, self.copy.function_space, self.original.x.array
+        self._level.macro.check_unmoved(parent=True)
         if not anywhere(macro.comm, not np.array_equal(array, self._copied)):
             return
         rule = Rule(tuple(range(macro.tdim + 1)), V.element.interpolation_points)
@@ -48,7 +56,7 @@ class ParentFunction:
         with together(macro.comm):
             dofs = V.dofmap.list[: macro.num_owned * (macro.tdim + 1)].ravel()
             if len(dofs):
-                values = self.original.eval(x, cells).reshape(len(dofs), -1)
+                values = np.hstack([f.eval(x, cells).reshape(len(dofs), -1) for f in self._parts])
                 self.copy.x.array.reshape(-1, values.shape[1])[dofs] = values
         self.copy.x.scatter_forward()
         self._copied = array.copy()
