@@ -1,18 +1,24 @@
 """Conditions that are refused."""
 
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
 from problems import (
+    about,
+    at,
     ba,
     clamped,
     comm,
     cube,
     fem,
+    mixed,
     plane,
     plate,
     space,
+    warns,
 )
+from ufl import dx
 
 pytestmark = pytest.mark.parallel
 
@@ -76,3 +82,32 @@ def test_ranks_that_disagree_all_get_an_error():
 
     with pytest.raises(RuntimeError, match="no data here"):
         ba.dirichletbc(V, data, orders=(0,))
+
+
+def test_data_that_holds_the_unknown_is_refused():
+    W = mixed(cube(1, 4), *[ba.element("interval", 1)] * 2)
+    w, v = fem.Function(W), ufl.TestFunction(W)
+    F = ufl.inner(w, v) * dx
+    for bc in [
+        ba.dirichletbc(W.sub(0), {1: 1 - w[0] ** 2}, orders=(1,)),
+        ba.dirichletbc(W.sub(0), w.sub(1), orders=(0,)),
+        ba.dirichletbc(W, w / 2, orders=(0,)),
+        ba.point_support(W.sub(0), [[0]], w[1]),
+    ]:
+        with pytest.raises(ValueError, match=r"holds the unknown.*Nitsche"):
+            ba.NonlinearProblem(F, w, bcs=[*clamped(W), bc])
+    ba.interpolate(w, (1, 2))
+    with warns("unknown u itself"):
+        ba.NonlinearProblem(F, w, bcs=[ba.dirichletbc(W, w, orders=(0,))]).solve()
+    assert at(w, 1) == about([1, 2])
+
+
+def test_a_stock_condition_must_not_hold_the_unknown():
+    linear = basix.ufl.element("P", "interval", 1)
+    W = mixed(msh := cube(1, 4), ba.element("interval", 1), linear, linear)
+    w = fem.Function(W)
+    msh.topology.create_connectivity(0, 1)
+    dofs = fem.locate_dofs_topological((W.sub(1), W.sub(2)), 0, plane(msh, 0, 0))
+    F = ufl.inner(w - ufl.as_vector([1, 1, 2]), ufl.TestFunction(W)) * dx
+    with pytest.raises(ValueError, match="holds the unknown"):
+        ba.NonlinearProblem(F, w, bcs=[fem.dirichletbc(w.sub(2), dofs, W.sub(1))])

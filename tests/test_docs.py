@@ -3,6 +3,7 @@
 import doctest
 import re
 import shlex
+from operator import attrgetter
 
 import pytest
 from processes import ROOT, python
@@ -73,9 +74,16 @@ def is_call(name):
     return name.islower() or name.endswith("Problem")
 
 
-@pytest.mark.parametrize("name", list(filter(is_call, ba.__all__)))
+def public_methods():
+    pattern = r":: basix_alfeld\.(\w+).*\n +:members: (.*)"
+    for owner, members in re.findall(pattern, (ROOT / "docs/reference.md").read_text()):
+        names = (f"{owner}.{member}" for member in members.split(", "))
+        yield from (name for name in names if callable(attrgetter(name)(ba)))
+
+
+@pytest.mark.parametrize("name", [*filter(is_call, ba.__all__), *public_methods()])
 def test_each_call_has_an_example_that_runs(name):
-    names, text = {}, getattr(ba, name).__doc__
+    names, text = {}, attrgetter(name)(ba).__doc__
     exec("".join(blocks(ROOT / "docs/reference.md", "python")), names)
     example = doctest.DocTestParser().get_doctest(text, names, name, None, None)
     assert "Raises:" in text and example.examples

@@ -1,11 +1,9 @@
-"""Data that is not what the package takes it for."""
+"""Functions in a smooth space that are not smooth."""
 
-import basix.ufl
 import numpy as np
 import pytest
 import ufl
 from problems import (
-    about,
     arrays,
     at,
     ba,
@@ -16,7 +14,6 @@ from problems import (
     hardening_plate,
     mesh_from,
     mixed,
-    plane,
     plate,
     space,
     warns,
@@ -122,24 +119,6 @@ def test_kinks_are_a_good_initial_guess():
         problem.solve()
 
 
-def test_data_that_holds_the_unknown_is_refused():
-    W = mixed(cube(1, 4), *[ba.element("interval", 1)] * 2)
-    w, v = fem.Function(W), ufl.TestFunction(W)
-    F = ufl.inner(w, v) * dx
-    for bc in [
-        ba.dirichletbc(W.sub(0), {1: 1 - w[0] ** 2}, orders=(1,)),
-        ba.dirichletbc(W.sub(0), w.sub(1), orders=(0,)),
-        ba.dirichletbc(W, w / 2, orders=(0,)),
-        ba.point_support(W.sub(0), [[0]], w[1]),
-    ]:
-        with pytest.raises(ValueError, match=r"holds the unknown.*Nitsche"):
-            ba.NonlinearProblem(F, w, bcs=[*clamped(W), bc])
-    ba.interpolate(w, (1, 2))
-    with warns("unknown u itself"):
-        ba.NonlinearProblem(F, w, bcs=[ba.dirichletbc(W, w, orders=(0,))]).solve()
-    assert at(w, 1) == about([1, 2])
-
-
 def test_kinks_in_point_loads_and_in_interpolated_slopes():
     V = space(cube(2, 4))
     kinked = fem.Function(V)
@@ -148,14 +127,3 @@ def test_kinks_in_point_loads_and_in_interpolated_slopes():
         plate(V, clamped(V), point_loads=[((0.3, 0.4), kinked.dx(0).dx(0))]).solve()
     with warns("kinks"):
         ba.interpolate(fem.Function(V), kinked.dx(0))
-
-
-def test_a_stock_condition_must_not_hold_the_unknown():
-    linear = basix.ufl.element("P", "interval", 1)
-    W = mixed(msh := cube(1, 4), ba.element("interval", 1), linear, linear)
-    w = fem.Function(W)
-    msh.topology.create_connectivity(0, 1)
-    dofs = fem.locate_dofs_topological((W.sub(1), W.sub(2)), 0, plane(msh, 0, 0))
-    F = ufl.inner(w - ufl.as_vector([1, 1, 2]), ufl.TestFunction(W)) * dx
-    with pytest.raises(ValueError, match="holds the unknown"):
-        ba.NonlinearProblem(F, w, bcs=[fem.dirichletbc(w.sub(2), dofs, W.sub(1))])

@@ -76,7 +76,7 @@ def within_arcs(function: Callable, V: fem.FunctionSpace) -> Callable:
 
     def at_points(x: NDArray) -> NDArray:
         x = x.reshape(3, -1, lagrange.dim).copy()
-        x[:2, subcells] = (barycentric(moved) @ arcs.corners).transpose(2, 0, 1)
+        x[:2, subcells] = (barycentric(moved) @ arcs.simplices).transpose(2, 0, 1)
         given = np.array(function(x.reshape(3, -1)), dtype=float)
         values = given.reshape(len(np.atleast_2d(given)), *x.shape[1:])
         values[:, subcells] = np.linalg.solve(at_moved, values[:, subcells, :, None])[..., 0]

@@ -51,6 +51,7 @@ def form(
 
     Raises:
         ValueError: If the form is not on a split mesh, or mixes meshes.
+        TypeError: If it is not a form.
         NotImplementedError: For a part of UFL that is not supported, which it names.
 
     Example:

@@ -39,7 +39,8 @@ def interpolate(u: fem.Function, expression: Data) -> None:
     Where a derivative that a DOF needs jumps between cells, the cells' values are averaged.
 
     Args:
-        u: A function on a split mesh or on its parent, or `u.sub(i)`.
+        u: A function on a split mesh, or `u.sub(i)`. It may be on a mesh that is not split, such
+            as the parent, if the expression is on a split one.
         expression: A number, a Python function of `x` as `Function.interpolate` takes, or a UFL
             expression. That may be on u's mesh, on one that it was refined from, or on the parent
             of either. A function may also be on any other mesh that covers u's.
@@ -47,6 +48,7 @@ def interpolate(u: fem.Function, expression: Data) -> None:
     Raises:
         ValueError: If the expression has the wrong shape, is not finite, or is on a mesh that
             does not cover u's.
+        TypeError: If `u` is not of float64, or the expression is of another kind.
 
     Example:
         >>> ba.interpolate(w, x[0] ** 5)
@@ -236,7 +238,7 @@ class _Sampler:
                 return program(site)
             rule, count = site.rule, len(site.cells) if site.rule.scattered else 1
             points = rule.barycentric.reshape(len(rule.subcells), count, rule.shape[1], -1)
-            inward = points + 1e-6 * (rule.corners.mean(axis=1)[:, None, None] - points)
+            inward = points + 1e-6 * (rule.simplices.mean(axis=1)[:, None, None] - points)
             points, near = (
                 (p @ ancestry.positions[site.cells]).swapaxes(1, 2) for p in (points, inward)
             )

@@ -18,7 +18,7 @@ from ..mesh.tags import checked_indices
 from ..reference.parameters import CELL_NAMES
 from ..reference.polynomials import barycentric, sub_simplices
 from ..space.points import Rule, Site, arc_batches, arc_site, batches, curved_site
-from ..symbolic.geometry import corner_offsets
+from ..symbolic.geometry import vertex_offsets
 
 
 class Region(NamedTuple):
@@ -196,14 +196,14 @@ def regions(
     for kind in np.unique(kinds).tolist():
         subcell, local = divmod(kind, len(local_entities))
         # Both sides of a facet list its vertices in one order, so their points agree.
-        corners = np.eye(tdim + 1)[list(local_entities[local]), 1:]
-        rules[kind] = Rule((subcell,), barycentric(points) @ corners, local_entities[local])
+        simplex = np.eye(tdim + 1)[list(local_entities[local]), 1:]
+        rules[kind] = Rule((subcell,), barycentric(points) @ simplex, local_entities[local])
     for key in np.unique(keys):
         chosen = np.flatnonzero(keys == key)
         sites = tuple(
             Site(rules[k], cells[chosen, side]) for side, k in enumerate(kinds[chosen[0]])
         )
-        corners = corner_offsets(macro, sites[0])[list(sites[0].rule.entity or ()), :, 0, 0]
-        triangular = np.linalg.qr((corners[1:] - corners[0]).T, mode="r")
+        simplex = vertex_offsets(macro, sites[0])[list(sites[0].rule.entity or ()), :, 0, 0]
+        triangular = np.linalg.qr((simplex[1:] - simplex[0]).T, mode="r")
         found.append(Region(sites, weights, np.abs(np.linalg.det(triangular))))
     return [region for region in found if len(region.volumes)]

@@ -75,9 +75,9 @@ def _diagram(axes: Any, element: ReferenceElement) -> None:
     for block in element.blocks:
         by_entity[block.vertices].append(block)
     labelled = set()
-    for corners, blocks in by_entity.items():
-        t = len(corners) - 1
-        x = vertices[list(corners)].mean(axis=0)
+    for entity, blocks in by_entity.items():
+        t = len(entity) - 1
+        x = vertices[list(entity)].mean(axis=0)
         counts = ", ".join(f"{block.size} of order {block.order}" for block in blocks)
         for block in blocks:
             axes.plot(

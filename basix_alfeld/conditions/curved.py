@@ -105,13 +105,15 @@ class ArcConditions:
         scales = np.sqrt(comb(block.order, order)) / speeds[:, None] ** steps
 
         terms = {jet.derivative: c for (jet,), c in factorise(graph, left, [_ANY_FUNCTION]).items()}
-        jets = np.vstack([b.derivatives for b in self.blocks if b.entity == (0, 0)])
-        nodes = np.array([terms.get(tuple(jet), ZERO) for jet in jets.tolist()])
-        rows = scales * self._sampler(nodes, site)().reshape(-1, len(jets))
+        derivatives = np.vstack([b.derivatives for b in self.blocks if b.entity == (0, 0)])
+        nodes = np.array([terms.get(tuple(index), ZERO) for index in derivatives.tolist()])
+        rows = scales * self._sampler(nodes, site)().reshape(-1, len(derivatives))
         coupling = rows
         # A clamp's vertices may stay on the chords, and so give no steep polynomial a handle.
         if self._ends_at_chords and not set(range(self._top + 1)) <= set(self._data):
-            coupling = np.einsum("ea,eab->eb", rows, _taylor_shift(jets, arcs.offsets(_ENDS)))
+            coupling = np.einsum(
+                "ea,eab->eb", rows, _taylor_shift(derivatives, arcs.offsets(_ENDS))
+            )
         leading = rows[:, block.dofs].copy()
         coupling[:, block.dofs] -= leading
 
@@ -191,9 +193,9 @@ class ArcConditions:
         return values + np.where(is_outer, outer_shift, shift)
 
 
-def _taylor_shift(jets: NDArray, offsets: NDArray) -> NDArray:
-    """Derivatives at x + offset from those at x, shape (offset, jet there, jet at x)."""
-    powers = jets[None] - jets[:, None]
+def _taylor_shift(derivatives: NDArray, offsets: NDArray) -> NDArray:
+    """Derivatives at x + offset from those at x, shape (offset, there, at x)."""
+    powers = derivatives[None] - derivatives[:, None]
     factorials = np.vectorize(factorial)(np.maximum(powers, 0))
     terms = offsets.reshape(-1, 1, 1, 2) ** np.maximum(powers, 0) / factorials
     return terms.prod(axis=3) * (powers >= 0).all(axis=2)

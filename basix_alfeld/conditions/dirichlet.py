@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from copy import copy
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from dolfinx import fem
@@ -36,10 +36,12 @@ from .surface import Surface, coarsened
 _LEAST_JUMP = 0.05
 _FEWEST_SIDES = 7  # of a polygon with one edge a side that is more likely meant as a circle
 
+ConditionData: TypeAlias = Data | Mapping[int, Data]  # the second by order of derivative
+
 
 def dirichletbc(
     V: fem.FunctionSpace,
-    value: Data = 0,
+    value: ConditionData = 0,
     *,
     orders: Iterable[int],
     facets: ArrayLike | None = None,
@@ -63,6 +65,7 @@ def dirichletbc(
     Raises:
         ValueError: For an order above the smoothness, data of the wrong shape, or facets that
             are none or not those of the unsplit mesh.
+        TypeError: For orders that are not integers, or data of another kind.
         NotImplementedError: For a support other than a clamp on a curved surface in 3D.
 
     Example:
@@ -228,7 +231,7 @@ class DirichletBC(Condition):
 
     def exists_on(self, level: Ancestry) -> bool:
         tdim = self._macro.tdim
-        inside = spanned_entities(tdim, tdim - 1, level.corners) < 0
+        inside = spanned_entities(tdim, tdim - 1, level.simplices) < 0
         return not anywhere(self._macro.comm, (self._marked & inside).any())
 
     def equations(self, field: Field, index: int, level: Ancestry) -> Iterator[Equations]:

@@ -58,11 +58,11 @@ class PointSupport(Condition):
         with together(macro.comm):
             # Within a thousandth of a cell, since mesh files round coordinates.
             for i in np.flatnonzero(coordinates.max(axis=1) < 0.999)[:1]:
-                corners = macro.vertices[..., self._cells[i]]
+                simplex = macro.vertices[..., self._cells[i]]
                 raise ValueError(
-                    f"The point {np.round(coordinates[i] @ corners, 12).tolist()} is not a vertex "
+                    f"The point {np.round(coordinates[i] @ simplex, 12).tolist()} is not a vertex "
                     "of the unsplit mesh; a vertex near it is "
-                    f"{corners[self._vertices[i]].tolist()}. Put a vertex at each support (in "
+                    f"{simplex[self._vertices[i]].tolist()}. Put a vertex at each support (in "
                     "Gmsh, with mesh.embed)."
                 )
         self.set_value(value)
@@ -76,11 +76,11 @@ class PointSupport(Condition):
         warn_of_kinks(self.lowering, higher_jets(self.lowering, np.concatenate(self._data)))
 
     def exists_on(self, level: Ancestry) -> bool:
-        between = level.corners[self._cells, self._vertices].max(axis=1) < 1
+        between = level.simplices[self._cells, self._vertices].max(axis=1) < 1
         return not anywhere(self._macro.comm, between.any())
 
     def equations(self, field: Field, index: int, level: Ancestry) -> Iterator[Equations]:
-        coordinates = level.corners[self._cells, self._vertices]
+        coordinates = level.simplices[self._cells, self._vertices]
         vertices = level.macro.entities[0].of_cell[
             level.cells[self._cells], coordinates.argmax(axis=1)
         ]

@@ -20,24 +20,24 @@ from ..mesh.quality import CORNER_ANGLE, ROUNDING, facet_areas, facet_tilts, lea
 # are clearly more than rounding. Each pair is a number of normals and the distance that parts two.
 _CLEAR_BENDS, _ANY_BENDS = (6, 0.01), (24, 0.05)
 _FLAT = 1e-12  # the angle that round-off leaves between the normals of one plane
-_RIDGE_TILT = 0.25  # times the kink: how wrong the mean normal of one side of a ridge may be
+_RIDGE_TILT = 0.25  # times the turn: how wrong the mean normal of one side of a ridge may be
 
 
 def coarsened(facets: NDArray, ancestry: Ancestry) -> NDArray:
     """The facets of a coarser mesh that hold some of these."""
     tdim = ancestry.macro.tdim
-    within = spanned_entities(tdim, tdim - 1, ancestry.corners)
+    within = spanned_entities(tdim, tdim - 1, ancestry.simplices)
     cells, local = np.nonzero(facets & (within >= 0))
     coarse = np.zeros_like(ancestry.macro.boundary)
     coarse[ancestry.cells[cells], within[cells, local]] = True
     return coarse
 
 
-class _Corners(NamedTuple):
+class _AtVertices(NamedTuple):
     """What each facet meets at each of its vertices. Shape (facet, vertex, ...)."""
 
     normal: NDArray  # averaged with the neighbours' that are not across a true corner
-    kink: NDArray  # the largest angle to those neighbours
+    turn: NDArray  # the largest angle to those neighbours
     sharp: NDArray  # whether there is a true corner
 
 
@@ -60,21 +60,21 @@ class Surface:
         normals, tilt = root.outward_normals(cells, facets), facet_tilts(root, cells, facets)
         diameters, weights = _facet_shapes(root, cells, facets)
         is_arc = arc_indices(root, root.arcs)[cells, facets] >= 0
-        corners = _corners(root, cells, facets, normals, weights, is_arc)
+        around = _at_vertices(root, cells, facets, normals, weights, is_arc)
 
         # A supported flat facet is bent if it meets a neighbour at a shallow angle that is real.
-        kink = corners.kink.max(axis=1, initial=0)
-        is_bent = (kink > least_turns(root, diameters, tilt)) & root_marked[cells, facets] & ~is_arc
+        turn = around.turn.max(axis=1, initial=0)
+        is_bent = (turn > least_turns(root, diameters, tilt)) & root_marked[cells, facets] & ~is_arc
         is_meant = curved | root.stands_for_curve[cells, facets]
         suspect = is_bent & ~is_meant
-        clear = suspect & (kink > 2 * tilt)  # more than both normals can be wrong by
+        clear = suspect & (turn > 2 * tilt)  # more than both normals can be wrong by
         self.looks_curved = _face_many_ways(macro.comm, normals[clear], *_CLEAR_BENDS)
         self.looks_curved |= _face_many_ways(macro.comm, normals[suspect], *_ANY_BENDS)
 
         is_curved = is_bent & is_meant & (macro.tdim == 3)
-        at_ridge = is_curved & corners.sharp.any(axis=1)
-        tilt = np.where(at_ridge, np.maximum(tilt, _RIDGE_TILT * kink), tilt)
-        self._pass_down(cells, facets, corners.normal, tilt, is_curved)
+        at_ridge = is_curved & around.sharp.any(axis=1)
+        tilt = np.where(at_ridge, np.maximum(tilt, _RIDGE_TILT * turn), tilt)
+        self._pass_down(cells, facets, around.normal, tilt, is_curved)
 
     def _pass_down(
         self, cells: NDArray, facets: NDArray, normals: NDArray, tilt: NDArray, is_curved: NDArray
@@ -86,7 +86,7 @@ class Surface:
         tdim, count = self.macro.tdim, len(cells)
         index = np.full((self._root.macro.num_owned, tdim + 2), -1)
         index[cells, facets] = np.arange(count)
-        within = spanned_entities(tdim, tdim - 1, self._root.corners)
+        within = spanned_entities(tdim, tdim - 1, self._root.simplices)
         self._index = index[self._root.cells[:, None], within]
         self._normals = np.zeros((count + 1, tdim + 1, tdim))  # at the vertices of the root's cell
         self._normals[np.arange(count)[:, None], facet_entities(tdim, 0)[facets]] = normals
@@ -96,7 +96,7 @@ class Surface:
     def normals(self, cells: NDArray, facet: int, entity: tuple[int, ...]) -> NDArray:
         """The outward normals (cell, coordinate) of a local facet at one of its entities."""
         flat = self.macro.outward_normals(cells, np.full(len(cells), facet))
-        centre = self._root.corners[cells][:, list(entity)].mean(axis=1)
+        centre = self._root.simplices[cells][:, list(entity)].mean(axis=1)
         smooth = np.einsum("cv,cvx->cx", centre, self._normals[self._index[cells, facet]])
         return np.where(self.curved[cells, facet, None], smooth, flat)
 
@@ -112,14 +112,14 @@ def _facet_shapes(macro: MacroMesh, cells: NDArray, facets: NDArray) -> tuple[ND
     return lengths.max(axis=(1, 2)), facet_areas(macro, cells, facets)[:, None] / products**2
 
 
-def _corners(
+def _at_vertices(
     macro: MacroMesh,
     cells: NDArray,
     facets: NDArray,
     normals: NDArray,
     weights: NDArray,
     is_arc: NDArray,
-) -> _Corners:
+) -> _AtVertices:
     """Ask each vertex's owner, who alone hears of all its facets. Collective."""
     tdim, (index_map, of_cell) = macro.tdim, macro.entities[0]
     vertices = of_cell[cells[:, None], facet_entities(tdim, 0)[facets]]
@@ -132,12 +132,12 @@ def _corners(
     answers = _compare(
         arrived, sent(normals), route.send(weights.ravel()), is_interior, sent(is_arc)
     )
-    return _Corners(*(route.reply(a).reshape(*vertices.shape, *a.shape[1:]) for a in answers))
+    return _AtVertices(*(route.reply(a).reshape(*vertices.shape, *a.shape[1:]) for a in answers))
 
 
 def _compare(
     vertices: NDArray, normals: NDArray, weights: NDArray, is_interior: NDArray, is_arc: NDArray
-) -> _Corners:
+) -> _AtVertices:
     """Compare each facet with the others at the same vertex. Arrays have a row for each meeting."""
     distinct, members = padded_groups(vertices)
     others = members[np.searchsorted(distinct, vertices)]  # (meeting, other), padded with -1
@@ -152,10 +152,10 @@ def _compare(
     angles = 2 * np.arcsin(np.minimum(chords / 2, 1))  # accurate when small, unlike arccos
     is_near = exists & (angles < CORNER_ANGLE) & (is_interior[others] == is_interior[:, None])
     mean = np.einsum("mo,mox->mx", is_near * weights[others], theirs)
-    is_kink = is_near & ~is_arc[others] & (angles > _FLAT)
-    return _Corners(
+    is_turn = is_near & ~is_arc[others] & (angles > _FLAT)
+    return _AtVertices(
         normal=mean / np.linalg.norm(mean, axis=1, keepdims=True),
-        kink=np.where(is_kink, angles, 0).max(axis=1),
+        turn=np.where(is_turn, angles, 0).max(axis=1),
         sharp=(exists & ~is_near).any(axis=1),
     )
 

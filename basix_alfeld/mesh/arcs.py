@@ -25,7 +25,7 @@ class Arcs:
 
     cells: NDArray
     facets: NDArray
-    corners: NDArray  # of the subcell, shape (arc, vertex, coordinate): a, b and the split point
+    simplices: NDArray  # of the subcell, shape (arc, vertex, coordinate): a, b and the split point
     series: NDArray  # (arc, term, coordinate)
     tilt: NDArray  # (arc, end): the angle by which the tangent may be wrong, rounding apart
 
@@ -42,7 +42,7 @@ class Arcs:
         """
         series = np.linalg.solve(_terms(SAMPLES), offsets)
         # Terms that are only the coordinates' round-off would spoil the high derivatives.
-        noise = np.finfo(float).eps * np.abs(self.corners).max(axis=(1, 2), initial=0)
+        noise = np.finfo(float).eps * np.abs(self.simplices).max(axis=(1, 2), initial=0)
         series[np.linalg.norm(series, axis=2) < noise[:, None]] = 0
         if pinned:
             series[:, 0], series[:, 1] = -series[:, 2::2].sum(1), -series[:, 3::2].sum(1)
@@ -51,7 +51,7 @@ class Arcs:
     @property
     def chords(self) -> NDArray:
         """b - a, shape (arc, coordinate)."""
-        return self.corners[:, 1] - self.corners[:, 0]
+        return self.simplices[:, 1] - self.simplices[:, 0]
 
     @property
     def lengths(self) -> NDArray:
@@ -61,7 +61,7 @@ class Arcs:
     @property
     def sense(self) -> NDArray:
         """1 if the cell lies to the left of the arc, and -1 if to the right."""
-        return np.sign(cross(self.chords, self.corners[:, 2] - self.corners[:, 0]))
+        return np.sign(cross(self.chords, self.simplices[:, 2] - self.simplices[:, 0]))
 
     def offsets(self, t: NDArray, order: int = 0) -> NDArray:
         """A derivative of the offset at t (point,) or (arc, point): (arc, point, coordinate)."""
@@ -78,7 +78,7 @@ class Arcs:
 
     def rays(self, t: NDArray) -> NDArray:
         """g(t) less the split point."""
-        a, _, centre = self.corners.transpose(1, 0, 2)[:, :, None]
+        a, _, centre = self.simplices.transpose(1, 0, 2)[:, :, None]
         return a - centre + t[..., None] * self.chords[:, None] + self.offsets(t)
 
     @property
@@ -89,7 +89,7 @@ class Arcs:
 
     def in_subcell(self, vectors: NDArray) -> NDArray:
         """Vectors (arc, point, coordinate) along the axes of the subcells' reference triangle."""
-        return vectors @ np.linalg.inv(self.corners[:, 1:] - self.corners[:, :1])
+        return vectors @ np.linalg.inv(self.simplices[:, 1:] - self.simplices[:, :1])
 
     def blend(self, points: NDArray) -> tuple[NDArray, NDArray]:
         """Move points of the reference subcell, so that its edge from a to b goes onto the arc.
@@ -110,7 +110,7 @@ class Arcs:
 
     def overshoots(self, x: NDArray) -> NDArray:
         """How far beyond its arc each point (arc, coordinate) lies, seen from the split point."""
-        towards = (x - self.corners[:, 2])[:, None]
+        towards = (x - self.simplices[:, 2])[:, None]
         t = np.full((len(self), 1), 0.5)
         for step in 0.5 ** np.arange(2, 54):  # bisect for the ray through the point
             t += step * np.sign(cross(self.rays(t), towards)) * self.sense[:, None]
@@ -126,9 +126,9 @@ def chords_as_arcs(vertices: NDArray, cells: NDArray, facets: NDArray) -> Arcs:
     """Straight arcs on facets of the cells whose vertices are (vertex, coordinate, cell)."""
     own = vertices[..., cells].transpose(2, 0, 1)
     ends = np.take_along_axis(own, edge_ends(facets)[..., None], axis=1)
-    corners = np.concatenate([ends, own.mean(axis=1, keepdims=True)], axis=1)
+    simplices = np.concatenate([ends, own.mean(axis=1, keepdims=True)], axis=1)
     series, tilt = np.zeros((len(cells), _DEGREE + 1, 2)), np.zeros((len(cells), 2))
-    return Arcs(cells.astype(np.int32), facets, corners, series, tilt)
+    return Arcs(cells.astype(np.int32), facets, simplices, series, tilt)
 
 
 def edge_ends(facets: NDArray) -> NDArray:

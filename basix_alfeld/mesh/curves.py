@@ -77,7 +77,7 @@ def set_arcs(macro: MacroMesh, arcs: Arcs) -> None:
     sweeps = cross(arcs.rays(t), arcs.tangents(t)) * arcs.sense[:, None]
     with together(macro.comm):
         for arc in np.flatnonzero(~(sweeps > 0).all(axis=1))[:1]:
-            a, b = arcs.corners[arc, :2].tolist()
+            a, b = arcs.simplices[arc, :2].tolist()
             raise ValueError(
                 f"The arc from {a} to {b} bends too far for its cell: it leaves the third of the "
                 "cell that lies at that edge. Use shorter edges on the curve there, or move the "
@@ -107,11 +107,11 @@ def inherited(macro: MacroMesh, ancestry: Ancestry, arcs: Arcs, pinned: bool) ->
 
     They are pinned if the mesh's vertices have been moved onto the arcs.
     """
-    within = spanned_entities(2, 1, ancestry.corners)
+    within = spanned_entities(2, 1, ancestry.simplices)
     index = arc_indices(ancestry.macro, arcs)[ancestry.cells[:, None], within]
     cells, facets = np.nonzero((within >= 0) & (index >= 0))
     whole = arcs[index[cells, facets]]
-    ends = ancestry.corners[cells[:, None], edge_ends(facets), edge_ends(whole.facets)[:, 1:]]
+    ends = ancestry.simplices[cells[:, None], edge_ends(facets), edge_ends(whole.facets)[:, 1:]]
     pieces = chords_as_arcs(macro.vertices, cells, facets)
     offsets = whole.offsets(ends[:, :1] * (1 - SAMPLES) + ends[:, 1:] * SAMPLES)
     tilt = whole.tilt[:, :1] * (1 - ends) + whole.tilt[:, 1:] * ends
@@ -194,7 +194,7 @@ def _following(outline: Outline, level_sets: Sequence[LevelSet], followers: list
         for i, phi in enumerate(level_sets):
             series[first == i] = levelsets.followed(phi, edges[first == i]).series
     arcs = replace(edges, series=series)
-    round_off = _ROUND_OFF * np.abs(arcs.corners).max(axis=(1, 2), initial=0)
+    round_off = _ROUND_OFF * np.abs(arcs.simplices).max(axis=(1, 2), initial=0)
     return outline.with_tilts(arcs, arcs.bulges * arcs.lengths > round_off, False, 0)
 
 

@@ -45,13 +45,13 @@ def followed(phi: LevelSet, edges: Arcs) -> Arcs:
 
     Each is found from the circle through its ends and its middle, along that circle's normals.
     """
-    start, chords = as_complex(edges.corners[:, :1]), as_complex(edges.chords)[:, None]
+    start, chords = as_complex(edges.simplices[:, :1]), as_complex(edges.chords)[:, None]
     height = _roots(phi, start + chords / 2, -1j * chords)
     angles = 2 * np.arctan(2 * height)
     normals = -1j * chords * np.exp(1j * angles * (2 * SAMPLES - 1))
     moves = _roots(phi, start + chords * circle(angles), normals)
     for edge in np.flatnonzero(~np.isfinite(moves).all(axis=1))[:1]:
-        a, b = edges.corners[edge, :2].tolist()
+        a, b = edges.simplices[edge, :2].tolist()
         raise ValueError(
             f"The ends of the boundary edge from {a} to {b} lie on a level set, but its zero set "
             "does not lead from one to the other. Refine the mesh there, and check that the "

@@ -46,7 +46,7 @@ class Ancestry(NamedTuple):
 
     macro: MacroMesh
     cells: NDArray
-    corners: NDArray  # (cell, vertex, barycentric coordinate in the coarse cell), exact
+    simplices: NDArray  # (cell, vertex, barycentric coordinate in the coarse cell), exact
     positions: NDArray  # the same, after the vertices have been moved onto arcs
 
 
@@ -152,13 +152,15 @@ class MacroMesh:
     def ancestors(self) -> list[Ancestry]:
         """This mesh and those that it was refined from, finest first."""
         if Ancestry not in self.cache:
-            corners = np.broadcast_to(np.eye(self.tdim + 1), (self.num_owned, *[self.tdim + 1] * 2))
-            line = [Ancestry(self, np.arange(self.num_owned), corners, corners)]
+            simplices = np.broadcast_to(
+                np.eye(self.tdim + 1), (self.num_owned, *[self.tdim + 1] * 2)
+            )
+            line = [Ancestry(self, np.arange(self.num_owned), simplices, simplices)]
             while step := line[-1].macro.coarse:
-                _, cells, corners, positions = line[-1]
-                corners = corners @ step.corners[cells]
-                positions = corners if self.arcs is None else positions @ step.positions[cells]
-                line.append(Ancestry(step.macro, step.cells[cells], corners, positions))
+                _, cells, simplices, positions = line[-1]
+                simplices = simplices @ step.simplices[cells]
+                positions = simplices if self.arcs is None else positions @ step.positions[cells]
+                line.append(Ancestry(step.macro, step.cells[cells], simplices, positions))
             self.cache[Ancestry] = line
         return self.cache[Ancestry]
 
@@ -201,7 +203,7 @@ def arc_indices(macro: MacroMesh, arcs: Arcs | None) -> NDArray:
 
 
 @cache
-def subcell_corners(tdim: int) -> NDArray:
+def subcell_vertices(tdim: int) -> NDArray:
     """The subcells' vertices, shape (subcell, vertex, barycentric coordinate in the macro cell)."""
     centre = np.full(tdim + 1, 1 / (tdim + 1))
     return np.array([[*np.delete(np.eye(tdim + 1), j, axis=0), centre] for j in range(tdim + 1)])
@@ -213,13 +215,13 @@ def facet_opposites(tdim: int) -> NDArray:
     return sum(range(tdim + 1)) - np.sum(sub_simplices(tdim, tdim - 1), axis=1)
 
 
-def spanned_entities(tdim: int, entity_dim: int, corners: NDArray) -> NDArray:
+def spanned_entities(tdim: int, entity_dim: int, simplices: NDArray) -> NDArray:
     """The entity of equal dimension that holds each entity of an inner simplex, or -1.
 
     Args:
         tdim: The dimension of the simplices.
         entity_dim: That of the entities.
-        corners: The inner simplex's vertices, shape (..., vertex, barycentric coordinate).
+        simplices: The inner simplex's vertices, shape (..., vertex, barycentric coordinate).
 
     Returns:
         Shape (..., entity).
@@ -227,7 +229,7 @@ def spanned_entities(tdim: int, entity_dim: int, corners: NDArray) -> NDArray:
     entities = np.array(sub_simplices(tdim, entity_dim))
     by_vertex_set = np.full(2 ** (tdim + 1), -1)
     by_vertex_set[(2**entities).sum(axis=1)] = np.arange(len(entities))
-    vertex_sets = (corners > 0) @ 2 ** np.arange(tdim + 1)
+    vertex_sets = (simplices > 0) @ 2 ** np.arange(tdim + 1)
     return by_vertex_set[np.bitwise_or.reduce(vertex_sets[..., entities], axis=-1)]
 
 

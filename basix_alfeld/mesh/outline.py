@@ -84,15 +84,15 @@ class Outline:
         series, tilt = self.edges.series.copy(), self._rounding + self.edges.tilt
         series[index >= 0] = arcs.series[index[index >= 0]]
         tilt[index >= 0] += arcs.tilt[index[index >= 0]]
-        kinks = np.abs(self._joints(replace(self.edges, series=series))[1])
-        is_shallow = (kinks > tilt + self.across(tilt)) & (kinks < CORNER_ANGLE)
+        angles = np.abs(self._joints(replace(self.edges, series=series))[1])
+        is_shallow = (angles > tilt + self.across(tilt)) & (angles < CORNER_ANGLE)
         is_held = self.across(among[self.edges.cells, self.edges.facets, None])
         return self._vertices(is_shallow & (index >= 0)[:, None] & is_held, among)
 
     def _vertices(self, ends: NDArray, among: NDArray) -> list[list[float]]:
         """A few of these ends of facets `among`, the same on all ranks."""
         chosen = ends & among[self.edges.cells, self.edges.facets, None]
-        mine = np.unique(self.edges.corners[:, :2][chosen], axis=0)[:100]
+        mine = np.unique(self.edges.simplices[:, :2][chosen], axis=0)[:100]
         return np.unique(np.concatenate(self.macro.comm.allgather(mine)), axis=0).tolist()
 
     def _joints(self, arcs: Arcs) -> tuple[NDArray, NDArray]:
@@ -156,7 +156,7 @@ class Outline:
         allowed = np.maximum(allowed + self.across(allowed), _SMOOTH * is_joint * is_bent[:, None])
         misfits = np.where(is_joint, turns, np.abs(turns - np.pi / 2))
         misfits[misfits > allowed] = 0
-        # Where the curvature vanishes, edges may be straight and still have a kink to cover.
+        # Where the curvature vanishes, edges may be straight and still have a turn to cover.
         matters = is_bent | (is_joint & (misfits > self._rounding / 2)).any(axis=1)
         return replace(arcs, tilt=np.maximum(2 * misfits.T, least).T)[matters]
 

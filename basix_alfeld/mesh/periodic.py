@@ -23,10 +23,10 @@ def identify_sides(macro: MacroMesh) -> tuple[list[Entities], NDArray]:
     def everyones(rows: NDArray) -> NDArray:
         return np.concatenate(macro.comm.allgather(rows))
 
-    corners = everyones(macro.facet_vertices(cells, facets))
+    simplices = everyones(macro.facet_vertices(cells, facets))
     normals = everyones(macro.outward_normals(cells, facets))
     tolerance = 3e-6 * macro.width  # mesh files round coordinates
-    pairs = np.hstack([_match(corners, normals, period, tolerance) for period in macro.periods])
+    pairs = np.hstack([_match(simplices, normals, period, tolerance) for period in macro.periods])
 
     entities = []
     for t, (index_map, of_cell) in enumerate(macro.parent_entities[:-1]):
@@ -41,10 +41,10 @@ def identify_sides(macro: MacroMesh) -> tuple[list[Entities], NDArray]:
     return [*entities, macro.parent_entities[-1]], boundary
 
 
-def _match(corners: NDArray, normals: NDArray, period: NDArray, tolerance: float) -> NDArray:
+def _match(simplices: NDArray, normals: NDArray, period: NDArray, tolerance: float) -> NDArray:
     """The indices (2, pair) of facets (facet, vertex, coordinate) and of their images."""
-    centres = corners.mean(axis=1)
-    sizes = np.linalg.norm(np.ptp(corners, axis=1), axis=1)
+    centres = simplices.mean(axis=1)
+    sizes = np.linalg.norm(np.ptp(simplices, axis=1), axis=1)
     tree = KDTree(centres)
     pairs = []
     for shift in period, -period:
@@ -56,7 +56,7 @@ def _match(corners: NDArray, normals: NDArray, period: NDArray, tolerance: float
             & (np.linalg.norm(gaps, axis=2) < reach)
             & (np.abs(np.einsum("fnx,fx->fn", gaps, normals)) < np.maximum(reach / 4, tolerance))
         )
-        misfits = np.linalg.norm(corners[near] - (corners + shift)[:, None], axis=3)
+        misfits = np.linalg.norm(simplices[near] - (simplices + shift)[:, None], axis=3)
         allowed = np.where(sizes > 0, np.minimum(tolerance, sizes / 100), tolerance)
         fits = facing & (misfits.max(axis=2) <= allowed[:, None])
         pairs.append(np.array([np.nonzero(fits)[0], near[fits]]))
@@ -64,9 +64,9 @@ def _match(corners: NDArray, normals: NDArray, period: NDArray, tolerance: float
         taken = np.isin(near, near[fits])
         unmatched = (facing & ~taken).any(axis=1) & ~fits.any(axis=1)
         if unmatched.any() or not fits.any():
-            suspects = corners[unmatched if unmatched.any() else normals @ shift <= 0]
+            suspects = simplices[unmatched if unmatched.any() else normals @ shift <= 0]
             suspects = suspects.reshape(-1, len(period))
-            distances = KDTree(corners.reshape(-1, len(period))).query(suspects + shift)[0]
+            distances = KDTree(simplices.reshape(-1, len(period))).query(suspects + shift)[0]
             vertex = suspects[np.argmax(distances)]
             raise ValueError(
                 f"The mesh's sides do not match under the period {period.tolist()}: the boundary "

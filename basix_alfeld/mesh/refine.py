@@ -48,9 +48,9 @@ def refine(split_mesh: SplitMesh, cells: ArrayLike | None = None) -> SplitMesh:
     # DOLFINx bisects further edges to keep the mesh conforming. Their periodic images must follow.
     while True:
         marked = _with_images(coarse, marked)
-        parent, coarse_cells, corners = _refine_parent(coarse, marked)
+        parent, coarse_cells, simplices = _refine_parent(coarse, marked)
         halved = (
-            (corners[:, :, np.array(sub_simplices(coarse.tdim, 1))] > 0).all(axis=3).any(axis=1)
+            (simplices[:, :, np.array(sub_simplices(coarse.tdim, 1))] > 0).all(axis=3).any(axis=1)
         )
         np.maximum.at(marked, coarse_cells, halved)
         edges = coarse.parent_entities[1]
@@ -62,12 +62,12 @@ def refine(split_mesh: SplitMesh, cells: ArrayLike | None = None) -> SplitMesh:
     x = fine.vertices[..., : fine.num_owned].transpose(2, 0, 1)
     unsorted = parent.geometry.x[parent.geometry.dofmaps[0][: fine.num_owned], : fine.tdim]
     order = (x[:, :, None] == unsorted[:, None]).all(axis=3).argmax(axis=2)
-    corners = np.take_along_axis(corners, order[..., None], axis=1)
-    fine.coarse = Ancestry(coarse, coarse_cells, corners, corners)
+    simplices = np.take_along_axis(simplices, order[..., None], axis=1)
+    fine.coarse = Ancestry(coarse, coarse_cells, simplices, simplices)
     if coarse.arcs is not None:
         set_arcs(fine, inherited(fine, fine.coarse, coarse.arcs, pinned=True))
-        is_moved = _moves_onto_arcs(coarse, coarse_cells, corners).any(axis=2, keepdims=True)
-        positions = np.where(is_moved, coarse.barycentric(coarse_cells, x), corners)
+        is_moved = _moves_onto_arcs(coarse, coarse_cells, simplices).any(axis=2, keepdims=True)
+        positions = np.where(is_moved, coarse.barycentric(coarse_cells, x), simplices)
         fine.coarse = fine.coarse._replace(positions=positions)
     refined = SplitMesh(fine)
     refined.coarse = split_mesh
@@ -79,7 +79,7 @@ def _with_images(macro: MacroMesh, marked: NDArray) -> NDArray:
 
 
 def _refine_parent(coarse: MacroMesh, marked: NDArray) -> tuple[mesh.Mesh, NDArray, NDArray]:
-    """The refined parent, and each owned cell's coarse cell and corners in it."""
+    """The refined parent, and each owned cell's coarse cell and its vertices in that."""
     tdim, (vertex_map, vertices) = coarse.tdim, coarse.parent_entities[0]
     edges = np.unique(coarse.parent_entities[1].of_cell[marked > 0]).astype(np.int32)
     options = (
@@ -95,23 +95,23 @@ def _refine_parent(coarse: MacroMesh, marked: NDArray) -> tuple[mesh.Mesh, NDArr
     cell_map = parent.topology.index_map(tdim)
     made = parent.topology.original_cell_index[: cell_map.size_local] - cell_map.local_range[0]
     cells, x_dofs = origins[made], parent.geometry.dofmaps[0][: cell_map.size_local]
-    corners = coarse.barycentric(cells, parent.geometry.x[x_dofs, :tdim] @ np.linalg.inv(shear))
-    corners = np.abs(np.round(2 * corners)) / 2  # of vertices and midpoints of edges
+    simplices = coarse.barycentric(cells, parent.geometry.x[x_dofs, :tdim] @ np.linalg.inv(shear))
+    simplices = np.abs(np.round(2 * simplices)) / 2  # of vertices and midpoints of edges
     # Undo the shear without round-off.
     exact = np.full(parent.geometry.x.shape, -np.inf)
     exact[:, tdim:] = 0
-    exact[x_dofs, :tdim] = np.einsum("cvb,bxc->cvx", corners, coarse.vertices[..., cells])
+    exact[x_dofs, :tdim] = np.einsum("cvb,bxc->cvx", simplices, coarse.vertices[..., cells])
     if coarse.arcs is not None:
-        exact[x_dofs, :tdim] += _moves_onto_arcs(coarse, cells, corners)
+        exact[x_dofs, :tdim] += _moves_onto_arcs(coarse, cells, simplices)
     parent.geometry.x[:] = share(parent.geometry.index_map(), exact)
-    return parent, cells, corners
+    return parent, cells, simplices
 
 
-def _moves_onto_arcs(coarse: MacroMesh, cells: NDArray, corners: NDArray) -> NDArray:
+def _moves_onto_arcs(coarse: MacroMesh, cells: NDArray, simplices: NDArray) -> NDArray:
     """From the midpoints of curved edges to their arcs, shape (cell, vertex, coordinate)."""
     assert coarse.arcs is not None
-    arcs = arc_indices(coarse, coarse.arcs)[cells[:, None], corners.argmin(axis=2)]
-    chosen = (arcs >= 0) & (corners.max(axis=2) < 1)
+    arcs = arc_indices(coarse, coarse.arcs)[cells[:, None], simplices.argmin(axis=2)]
+    chosen = (arcs >= 0) & (simplices.max(axis=2) < 1)
     moves = np.zeros((*chosen.shape, 2))
     moves[chosen] = coarse.arcs.offsets(np.array([0.5]))[arcs[chosen], 0]
     return moves

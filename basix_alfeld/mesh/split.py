@@ -205,14 +205,14 @@ def _check_kind(parent: mesh.Mesh) -> None:
     )
 
 
-def _check_volumes(corners: NDArray, names: NDArray) -> None:
-    edges = corners[:, 1:] - corners[:, :1]
+def _check_volumes(simplices: NDArray, names: NDArray) -> None:
+    edges = simplices[:, 1:] - simplices[:, :1]
     lengths = np.sort(np.linalg.norm(edges, axis=2), axis=1)
-    round_off = 1e-14 * np.abs(corners).max(axis=(1, 2)) * lengths[:, 1:].prod(axis=1)
+    round_off = 1e-14 * np.abs(simplices).max(axis=(1, 2)) * lengths[:, 1:].prod(axis=1)
     for cell in np.flatnonzero(~(np.abs(np.linalg.det(edges)) > round_off))[:1]:
         raise ValueError(
             f"Cell {names[cell]} of the input mesh has zero volume: its vertices are "
-            f"{corners[cell].tolist()}. Remove it or move a vertex."
+            f"{simplices[cell].tolist()}. Remove it or move a vertex."
         )
 
 
@@ -232,18 +232,18 @@ def _split_mesh(parent: mesh.Mesh, entities: list[Entities], x_dofs: NDArray) ->
     comm, tdim = lasting(parent.comm), parent.topology.dim
     cell_map = entities[tdim].index_map
     vertex_map, (old, centres) = joined_numbering([(entities[0].index_map, 1), (cell_map, 1)])
-    corners = old[entities[0].of_cell]
-    cells = np.empty((len(corners), tdim + 1, tdim + 1), dtype=np.int32)
-    cells[:, :, :-1] = corners[:, sorted(sub_simplices(tdim, tdim - 1), reverse=True)]
+    simplices = old[entities[0].of_cell]
+    cells = np.empty((len(simplices), tdim + 1, tdim + 1), dtype=np.int32)
+    cells[:, :, :-1] = simplices[:, sorted(sub_simplices(tdim, tdim - 1), reverse=True)]
     cells[:, :, -1] = centres[:, None]
 
     x = np.empty((local_size(vertex_map), tdim))
-    x[corners] = parent.geometry.x[x_dofs, :tdim]
-    x[centres] = x[corners].mean(axis=1)
+    x[simplices] = parent.geometry.x[x_dofs, :tdim]
+    x[centres] = x[simplices].mean(axis=1)
     input_points = np.asarray(parent.geometry.input_global_indices)
     input_cells = internals.input_cell_indices(parent)
     names = np.empty(len(x), dtype=np.int64)
-    names[corners] = input_points[x_dofs]
+    names[simplices] = input_points[x_dofs]
     names[centres] = comm.allreduce(input_points.max(initial=-1), op=MPI.MAX) + 1 + input_cells
     split = internals.partitioned_mesh(
         parent.topology.cell_type,

@@ -13,7 +13,7 @@ from .macro import (
     cell_entities,
     macro_mesh,
     spanned_entities,
-    subcell_corners,
+    subcell_vertices,
 )
 from .parallel import local_size, share
 
@@ -45,7 +45,7 @@ def transfer_meshtags(split_mesh: mesh.Mesh, tags: mesh.MeshTags) -> mesh.MeshTa
             "These tags belong to neither this mesh's parent nor a mesh that it was refined from. "
             "Pass the tags of the mesh that was given to alfeld_split."
         )
-    source, cells, corners, _ = homes[0]
+    source, cells, simplices, _ = homes[0]
     # Number the values from 1, so that 0 can stand for no tag.
     values = np.unique(np.concatenate(macro.comm.allgather(np.unique(tags.values))))
     codes = np.searchsorted(values, tags.values) + 1
@@ -59,7 +59,7 @@ def transfer_meshtags(split_mesh: mesh.Mesh, tags: mesh.MeshTags) -> mesh.MeshTa
         by_entity[tags.indices] = codes
         by_cell = share(index_map, by_entity)[of_cell]
 
-    within = spanned_entities(macro.tdim, dim, subcell_corners(macro.tdim) @ corners[:, None])
+    within = spanned_entities(macro.tdim, dim, subcell_vertices(macro.tdim) @ simplices[:, None])
     inherited = np.where(within >= 0, by_cell[cells[:, None, None], within], 0)
     codes = cell_entities(macro.split, dim).spread(inherited.reshape(-1, inherited.shape[-1]))
     indices = np.flatnonzero(codes).astype(np.int32)
@@ -99,7 +99,7 @@ def on_macro_cells(macro: MacroMesh, dim: int, indices: ArrayLike, codes: ArrayL
     of_subcell = of_subcell.reshape(-1, tdim + 1, of_subcell.shape[1])[: macro.num_owned]
     given = share(index_map, by_entity)[of_subcell]
 
-    within = spanned_entities(tdim, dim, subcell_corners(tdim))
+    within = spanned_entities(tdim, dim, subcell_vertices(tdim))
     by_cell = np.zeros((macro.num_owned, within.shape[1]), dtype=np.int64)
     by_cell[:, within[within >= 0]] = given[:, within >= 0]
     with together(macro.comm):

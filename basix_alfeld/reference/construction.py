@@ -130,17 +130,17 @@ class _Construction:
         coefficients: those on its facet. The last round's go to the split point. So a lower degree
         leaves the layers next to the facets zero, which is what Q does.
         """
-        denominator = lcm(*(mu.denominator for mu in self.split_point))
-        numerators = [int(mu * denominator) for mu in self.split_point]
+        denominator = lcm(*(share.denominator for share in self.split_point))
+        numerators = [int(share * denominator) for share in self.split_point]
         for level in range(degree, -1, -1):
             indices = multi_indices(self.parts, level)
             for j, unit in enumerate(np.eye(self.parts, dtype=int)):
                 on_facet = indices[:, j] == 0
                 layer = positions(indices[on_facet] + (self.p.degree - level) * unit)
                 pieces[j, layer] += polynomial[on_facet]
-            if level:  # c[a] becomes the sum over i of mu_i c[a + e_i]
+            if level:  # c[a] becomes the sum over i of share_i c[a + e_i]
                 neighbours = zip(numerators, raised(self.parts, level - 1), strict=True)
-                total = reduce(np.add, (mu * polynomial[rows] for mu, rows in neighbours))
+                total = reduce(np.add, (share * polynomial[rows] for share, rows in neighbours))
                 polynomial = total // denominator
 
     def _gram(self, rows: NDArray) -> NDArray:
@@ -189,7 +189,7 @@ class _Construction:
         """The edges to `edge_ends`, in the barycentric coordinates of piece `others[0]`."""
         j = block.others[0]
         vertices = np.eye(self.parts, dtype=int).astype(object)
-        vertices[j] = [-mu / self.split_point[j] for mu in self.split_point]
+        vertices[j] = [-share / self.split_point[j] for share in self.split_point]
         vertices[j, j] = 1 / self.split_point[j]
         return vertices[block.edge_ends] - vertices[block.vertices[0]]
 
@@ -207,16 +207,16 @@ class _Construction:
     def _interior_dofs(self, block: DofBlock, span: NDArray) -> tuple[NDArray, NDArray]:
         """The weights, and the interior DOFs of the span.
 
-        The weights are the block's own span functions, made orthonormal. Piece j has the share mu_j
-        of the simplex's volume.
+        The weights are the block's own span functions, made orthonormal. The split point's
+        coordinate j is piece j's share of the simplex's volume.
         """
         exact = self.exact
         gram = self._gram(multi_indices(self.parts, self.p.degree))
         bubbles = span[:, :, block.dofs].transpose(0, 2, 1)
         rows = zeros(block.size, self.dim)
-        for mu, bubble, piece in zip(self.split_point, bubbles, span, strict=True):
+        for share, bubble, piece in zip(self.split_point, bubbles, span, strict=True):
             means = exact.multiply(exact.multiply(bubble, gram), piece)
-            rows += means * mu.numerator // mu.denominator
+            rows += means * share.numerator // share.denominator
         mixing = exact.orthonormalise(rows[:, block.dofs])
         weights = np.stack([exact.multiply(mixing, bubble) for bubble in bubbles], axis=1)
         return weights, exact.multiply(mixing, rows)

@@ -83,16 +83,16 @@ def _custom_data(element: Tabulated) -> dict[str, Any]:
     x, w = map(np.asarray, basix.make_quadrature(cell, 2 * degree))
     projection = basix.tabulate_polynomials(basix.PolynomialType.legendre, cell, degree, x) * w
     wcoeffs = [
-        projection @ element.derivatives(0, barycentric(x) @ corners, j)[0]
-        for j, corners in enumerate(element.subcells)
+        projection @ element.derivatives(0, barycentric(x) @ simplex, j)[0]
+        for j, simplex in enumerate(element.subcells)
     ]
 
     lagrange = lagrange_element(tdim, degree)
 
     def piecewise_lagrange(n: int, points: NDArray, subcell: int) -> NDArray:
-        corners = element.subcells[subcell]
-        pull_back = np.linalg.inv(corners[1:] - corners[0])
-        own = np.asarray(lagrange.tabulate(n, (points - corners[0]) @ pull_back))[..., 0]
+        simplex = element.subcells[subcell]
+        pull_back = np.linalg.inv(simplex[1:] - simplex[0])
+        own = np.asarray(lagrange.tabulate(n, (points - simplex[0]) @ pull_back))[..., 0]
         rows = derivative_rows(tdim, n)
         table = np.zeros((*own.shape[:2], tdim + 1, lagrange.dim))
         table[rows, :, subcell] = np.tensordot(symmetric_power(pull_back, n), own[rows], 1)

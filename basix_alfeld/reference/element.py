@@ -56,6 +56,7 @@ def create_element(
 
     Raises:
         ValueError: If the parameters are not admissible, or the element is too large to build.
+        TypeError: For a parameter that is not an integer.
 
     Example:
         >>> ba.create_element("tetrahedron", 1).dim
@@ -93,6 +94,11 @@ class ReferenceElement:
     """A macro element and its DOF maps. Make one with `create_element`.
 
     Subcell j has the split point in place of vertex j.
+
+    Attributes:
+        dim: The number of functions.
+        tdim: The dimension of the simplex.
+        degree: As for `create_element`, as are `smoothness`, `continuity` and `split_continuity`.
     """
 
     def __init__(self, parameters: Parameters, split_point: tuple[Fraction, ...]):
@@ -118,9 +124,9 @@ class ReferenceElement:
     @property
     def subcells(self) -> NDArray:
         """The vertices of the subcells, shape (subcell, vertex, coordinate)."""
-        corners = np.tile(np.eye(self.tdim + 1)[:, 1:], (self.tdim + 1, 1, 1))
-        corners[np.diag_indices(self.tdim + 1)] = self.split_point
-        return corners
+        simplices = np.tile(np.eye(self.tdim + 1)[:, 1:], (self.tdim + 1, 1, 1))
+        simplices[np.diag_indices(self.tdim + 1)] = self.split_point
+        return simplices
 
     @property
     def dofs(self) -> list[Dof]:
@@ -158,6 +164,13 @@ class ReferenceElement:
 
         Returns:
             Shape (derivative, point, function, 1), with derivatives as in `basix.index`.
+
+        Raises:
+            ValueError: For points of another shape, or an order or subcell that there is not.
+
+        Example:
+            >>> ba.create_element("triangle", 1).tabulate(1, [(0.2, 0.3)]).shape
+            (3, 1, 12, 1)
         """
         x = np.asarray(points, dtype=float)
         if x.ndim != 2 or x.shape[1] != self.tdim:
@@ -208,6 +221,15 @@ class ReferenceElement:
 
         Args:
             vertices: Shape (vertex, coordinate).
+
+        Raises:
+            ValueError: If they have another shape, or span no volume.
+
+        Example:
+            >>> M = ba.create_element("triangle", 1).cell_map([(0, 0), (2, 0), (0, 2)])
+            >>> M[1:3, 1:3]  # the slopes at vertex 0
+            array([[2., 0.],
+                   [0., 2.]])
         """
         return self.recipe.matrix(cell_factors(self.blocks, self._cell(vertices))[0])
 
@@ -221,6 +243,15 @@ class ReferenceElement:
                 (derivative, point, ...).
             vertices: Give the global DOFs of this cell, on which the function then lives.
                 By default, the reference DOFs.
+
+        Raises:
+            ValueError: As for `cell_map`.
+
+        Example:
+            >>> cubic = ba.create_element("triangle", 1)
+            >>> dofs = cubic.apply_dofs(cubic.tabulate)[..., 0]
+            >>> print(abs(dofs - np.eye(12)).max() < 1e-12)
+            True
         """
         cell = self._cell(np.eye(self.tdim + 1)[:, 1:] if vertices is None else vertices)
         values = []
@@ -255,14 +286,21 @@ class ReferenceElement:
             on_entity = points @ np.eye(self.tdim + 1)[list(block.vertices)]
             yield block.others[0] if subcell is None else subcell, on_entity, weights[:, 0]
         else:
-            for j, corners in enumerate(self.subcells):
-                yield j, barycentric(points @ corners), self._split[j] * weights[:, j]
+            for j, simplex in enumerate(self.subcells):
+                yield j, barycentric(points @ simplex), self._split[j] * weights[:, j]
 
     def to_basix(self) -> basix.finite_element.FiniteElement:
         """The element as a Basix custom element with one component for each subcell.
 
         Component j is subcell j's polynomial, pulled back by the affine map that fixes facet j
         and sends vertex j to the split point. Solve with `element`, not with this.
+
+        Raises:
+            ValueError: For a dimension above 3.
+
+        Example:
+            >>> ba.create_element("triangle", 1).to_basix().value_size
+            3
         """
         return custom_element(self)
 

@@ -37,6 +37,7 @@ def element(
 
     Raises:
         ValueError: As for `create_element`, and for a dimension above 3.
+        TypeError: As for `create_element`.
 
     Example:
         >>> vectors = fem.functionspace(msh, ba.element("triangle", 2, shape=(2,)))

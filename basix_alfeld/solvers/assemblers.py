@@ -27,6 +27,8 @@ def assemble_scalar(M: ufl.Form | Form) -> float:
 
     Raises:
         ValueError: As for `form`, and if the form has a test function.
+        TypeError: As for `form`.
+        NotImplementedError: As for `form`.
 
     Example:
         >>> round(ba.assemble_scalar(x[0] * dx), 12)
@@ -43,11 +45,14 @@ def assemble_vector(
 ) -> PETSc.Vec:
     """A linear form's assembled vector in the smooth DOFs. Collective.
 
-    `assemble_vector(b, L)` replaces the values of `b`. With `bcs` the vector is in the DOFs that
-    they leave free. It holds no lifting, so assemble the residual of a function that has the data.
+    `assemble_vector(b, L)` replaces the values of `b`; `refill` is that L. With `bcs` the vector is
+    in the DOFs that they leave free. It holds no lifting, so assemble the residual of a function
+    that has the data.
 
     Raises:
         ValueError: As for `form`, and if the form is not linear or `b` has another size.
+        TypeError: As for `form`.
+        NotImplementedError: As for `form`.
 
     Example:
         >>> b = ba.assemble_vector(v * dx)
@@ -74,11 +79,13 @@ def assemble_matrix(
 ) -> PETSc.Mat:
     """A bilinear form's assembled matrix in the smooth DOFs. Collective.
 
-    `assemble_matrix(A, a)` replaces the values of `A`. That is fastest if `A` came from this form.
-    With `bcs` the rows and columns are the DOFs that they leave free.
+    `assemble_matrix(A, a)` replaces the values of `A`; `refill` is that a. That is fastest if `A`
+    came from this form. With `bcs` the rows and columns are the DOFs that they leave free.
 
     Raises:
         ValueError: As for `form`, and if the form is not bilinear or `A` has another size.
+        TypeError: As for `form`.
+        NotImplementedError: As for `form`.
 
     Example:
         >>> ba.assemble_matrix(a, bcs=[clamped]).getSize()
@@ -132,6 +139,7 @@ def assign(
 
     Raises:
         ValueError: If the vector's size is not that of the function's space with these `bcs`.
+        TypeError: Unless one of the two is a vector and the other a function.
 
     Example:
         >>> dofs = ba.assemble_matrix(a).createVecRight()

@@ -66,9 +66,9 @@ class EigenProblem:
         solver: The SLEPc EPS. Its operator is (a - shift m)^-1 m on the free DOFs.
 
     Raises:
-        ValueError: For data that is not zero, an option that cannot be followed, or more
-            eigenvalues than there are.
-        RuntimeError: From `solve`, if the search does not converge.
+        ValueError: As for `LinearProblem`, and for an option that cannot be followed.
+        TypeError: As for `LinearProblem`.
+        NotImplementedError: As for `form`.
 
     Example:
         >>> values, modes = ba.EigenProblem(a, u * v * dx, bcs=[clamped]).solve(3)
@@ -112,6 +112,14 @@ class EigenProblem:
             with m(u, u) = 1 or -1. Others give complex values, nearest first, and for each a pair
             of functions, its mode's real and imaginary part. These are orthogonal in L2, the real
             part is the larger, and their squared norms add up to 1.
+
+        Raises:
+            ValueError: For data that is not zero, or more eigenvalues than there are.
+            RuntimeError: If the search does not converge.
+
+        Example:
+            >>> ba.EigenProblem(a, u * v * dx, bcs=[clamped]).solve(1, near=1e4)[0].round(-2)
+            array([11700.])
         """
         if near is not None and not (isinstance(near, Complex) and np.isfinite(near)):
             raise ValueError(f"near must be a finite number or None, not {near!r}.")

@@ -14,6 +14,7 @@ from petsc4py import PETSc
 from ..assembly.evaluate import Expression, PointLoads
 from ..assembly.forms import Blocks, Form, checked_form
 from ..conditions.constraints import BoundaryCondition
+from ..conditions.dirichlet import ConditionData
 from ..conditions.reactions import reaction
 from ..mesh.parallel import anywhere
 from ..space.layout import Functions
@@ -47,6 +48,7 @@ class LinearProblem:
 
     Attributes:
         u: The solution.
+        bcs: The conditions, as a tuple.
         solver: The PETSc KSP.
         A: The matrix in the free DOFs. It is assembled from the start.
         b: The right-hand side of the latest solve, in those DOFs.
@@ -56,8 +58,8 @@ class LinearProblem:
 
     Raises:
         ValueError: If the forms, `u` and the conditions do not fit together, or data is not finite.
-        SingularError: From `solve`, if the solution is not unique.
-        RuntimeError: From `solve`, if the solver fails or its answer fails the test.
+        TypeError: If a form, a condition or a load is of another kind.
+        NotImplementedError: As for `form`.
 
     Example:
         >>> plate = ba.LinearProblem(a, v * dx, bcs=[clamped]).solve()
@@ -111,12 +113,23 @@ class LinearProblem:
             self._assemble()
 
     def solve(self) -> Functions:
-        """Solve and return `u`. If that fails, raise and leave `u` as it was."""
+        """Solve and return `u`. If that fails, raise and leave `u` as it was.
+
+        Raises:
+            ValueError: If data is not finite, or the mesh has moved.
+            SingularError: If the solution is not unique.
+            LinearSolveError: If the KSP fails.
+            RuntimeError: If the answer fails its test.
+
+        Example:
+            >>> ba.LinearProblem(a, v * dx, bcs=[clamped], u=w).solve() is w
+            True
+        """
         with kept_on_failure(self.u), guarded(self._constraints.comm, self.solver):
             self._constraints.layout.write(self._solution(), self.u)
         return self.u
 
-    def reaction(self, bc: BoundaryCondition, motion: Expression = 1) -> float:
+    def reaction(self, bc: BoundaryCondition, motion: ConditionData = 1) -> float:
         """What one support exerts on the latest solution. Collective.
 
         That is a(u, v) - L(v), for a smooth v that moves as `motion` on this support and stays
@@ -126,6 +139,15 @@ class LinearProblem:
             bc: One of `bcs`.
             motion: Data as for that condition. 1 gives the force and `x[0]` a moment. For a
                 vector space it is a vector.
+
+        Raises:
+            ValueError: Before a solve, if `bc` is not one of `bcs`, or as for its data.
+
+        Example:
+            >>> problem = ba.LinearProblem(a, v * dx, bcs=[clamped])
+            >>> deflection = problem.solve()
+            >>> round(problem.reaction(clamped), 10)
+            -1.0
         """
         return reaction(self._constraints, self._forces, bc, motion)
 

@@ -38,13 +38,13 @@ class _Level:
     ):
         self.constraints, self.fine, self.layout = constraints, fine, constraints.layout
         assert fine.layout.macro.coarse is not None
-        _, parents, corners, positions = fine.layout.macro.coarse
+        _, parents, simplices, positions = fine.layout.macro.coarse
         self._parents = parents.astype(np.int32)
-        # There are few ways for a child to lie in its parent, as its corners are multiples of 1/2.
+        # A child lies in its parent in one of few ways, as its coordinates are multiples of 1/2.
         # But one with a vertex that was moved onto an arc is of its own kind.
-        digits = 3.0 ** np.arange(corners.shape[1] ** 2).reshape(corners.shape[1:])
-        codes = np.tensordot(2 * corners, digits, 2)
-        moved = np.flatnonzero((positions != corners).any(axis=(1, 2)))
+        digits = 3.0 ** np.arange(simplices.shape[1] ** 2).reshape(simplices.shape[1:])
+        codes = np.tensordot(2 * simplices, digits, 2)
+        moved = np.flatnonzero((positions != simplices).any(axis=(1, 2)))
         codes[moved] = -1 - moved
         _, examples, self._kinds = np.unique(codes, return_index=True, return_inverse=True)
         self._fits = [_fits(field.smooth, positions[examples]) for field in self.layout.fields]

@@ -17,6 +17,7 @@ from petsc4py import PETSc
 from ..assembly.evaluate import Expression, PointLoads
 from ..assembly.forms import Blocks, Form, checked_form
 from ..conditions.constraints import BoundaryCondition, Constraints
+from ..conditions.dirichlet import ConditionData
 from ..conditions.equations import Condition
 from ..conditions.reactions import reaction
 from ..mesh.failures import warn_once
@@ -47,14 +48,16 @@ class NonlinearProblem:
 
     Attributes:
         u: The solution.
+        bcs: The conditions, as a tuple.
         solver: The PETSc SNES.
         b: The residual in the free DOFs.
         x: The solution in them.
         fields: As for `LinearProblem`.
 
     Raises:
-        ValueError: As for `LinearProblem`, if data holds `u`, or if bounds cannot be met.
-        RuntimeError: From `solve`, if Newton's method fails or the solution is not unique.
+        ValueError: As for `LinearProblem`, or if data holds `u`.
+        TypeError: As for `LinearProblem`.
+        NotImplementedError: As for `form`, and for bounds with `multigrid` or `P`.
 
     Example:
         >>> F = ufl.action(a, w) + (w**3 + w - 10) * v * dx
@@ -171,7 +174,17 @@ class NonlinearProblem:
         self._connect()
 
     def solve(self) -> Functions:
-        """Solve and return `u`. If that fails, raise and leave `u` as it was."""
+        """Solve and return `u`. If that fails, raise and leave `u` as it was.
+
+        Raises:
+            ValueError: As for `LinearProblem.solve`, and for bounds that cannot be met.
+            SingularError: If the solution is not unique.
+            RuntimeError: If Newton's method fails, or the answer fails its test.
+
+        Example:
+            >>> ba.NonlinearProblem(ufl.action(a, w) - v * dx, w, bcs=[clamped]).solve() is w
+            True
+        """
         newton, snes, constraints = self._newton, self.solver, self._newton.constraints
         with kept_on_failure(self.u), guarded(constraints.comm, snes, snes.getKSP()):
             constraints.layout.macro.check_unmoved()
@@ -188,7 +201,7 @@ class NonlinearProblem:
                 self._refresh_matrix()
         return self.u
 
-    def reaction(self, bc: BoundaryCondition, motion: Expression = 1) -> float:
+    def reaction(self, bc: BoundaryCondition, motion: ConditionData = 1) -> float:
         """What one support exerts on the latest solution. Collective.
 
         That is F(u; v) less the point loads, for a smooth v that moves as `motion` on this support
@@ -198,6 +211,15 @@ class NonlinearProblem:
             bc: One of `bcs`.
             motion: Data as for that condition. 1 gives the force and `x[0]` a moment. For a
                 vector space it is a vector.
+
+        Raises:
+            ValueError: Before a solve, if `bc` is not one of `bcs`, or as for its data.
+
+        Example:
+            >>> problem = ba.NonlinearProblem(ufl.action(a, w) - v * dx, w, bcs=[clamped])
+            >>> deflection = problem.solve()
+            >>> round(problem.reaction(clamped), 10)
+            -1.0
         """
         return reaction(self._newton.constraints, self._forces, bc, motion)
 

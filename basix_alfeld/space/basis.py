@@ -294,8 +294,8 @@ class StockBasis(Basis):
             rows = derivative_rows(rule.points.shape[1], order)
             table = self.element.basix_element.tabulate(order, np.ascontiguousarray(rule.points))
             table = snapped(table[rows], _TABLE_ROUND_OFF)
-        corners = rule.corners[..., 1:]
-        axes = np.linalg.inv(corners[:, 1:] - corners[:, :1]).transpose(1, 2, 0)
+        simplices = rule.simplices[..., 1:]
+        axes = np.linalg.inv(simplices[:, 1:] - simplices[:, :1]).transpose(1, 2, 0)
         return np.tensordot(symmetric_power(axes, order), table, (1, 0)).transpose(4, 1, 0, 2, 3)
 
     def _orient(self, site: Site, data: NDArray, axis: int, transpose: bool) -> None:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from ..compiled import GROUP
 from ..mesh.arcs import Arcs
-from ..mesh.macro import subcell_corners
+from ..mesh.macro import subcell_vertices
 from ..reference.polynomials import barycentric, snapped
 
 # The number of values that one array of a batch should hold.
@@ -42,18 +42,18 @@ class Rule:
     @classmethod
     def in_subcell(cls, subcell: int, macro_points: NDArray, **options: Any) -> Rule:
         """The rule of barycentric points (point, vertex) of the macro cell."""
-        corners = subcell_corners(macro_points.shape[1] - 1)[subcell]
-        return cls((subcell,), (macro_points @ np.linalg.inv(corners))[:, 1:], **options)
+        simplex = subcell_vertices(macro_points.shape[1] - 1)[subcell]
+        return cls((subcell,), (macro_points @ np.linalg.inv(simplex))[:, 1:], **options)
 
     @cached_property
-    def corners(self) -> NDArray:
+    def simplices(self) -> NDArray:
         """Shape (subcell, vertex, barycentric coordinate in the macro cell)."""
-        return subcell_corners(self.points.shape[1])[list(self.subcells)]
+        return subcell_vertices(self.points.shape[1])[list(self.subcells)]
 
     @cached_property
     def barycentric(self) -> NDArray:
         """Shape (subcell, point, barycentric coordinate in the macro cell)."""
-        return snapped(snapped(barycentric(self.points)) @ self.corners)
+        return snapped(snapped(barycentric(self.points)) @ self.simplices)
 
     @property
     def macro_points(self) -> NDArray:

@@ -37,26 +37,26 @@ def coordinate_terms(macro: MacroMesh, site: Site) -> tuple[NDArray, NDArray]:
     return np.stack(terms, axis=1), table
 
 
-def corner_offsets(macro: MacroMesh, site: Site) -> NDArray:
+def vertex_offsets(macro: MacroMesh, site: Site) -> NDArray:
     """From the macro cell's vertex 0 to the subcell's vertices, with the vertex as first axis."""
     vertices = site.take(macro.vertices)
-    offsets = np.einsum("svb,bxc->vxsc", site.rule.corners, vertices - vertices[0])
+    offsets = np.einsum("svb,bxc->vxsc", site.rule.simplices, vertices - vertices[0])
     return offsets[..., None, :]
 
 
 def _vertices(macro: MacroMesh, site: Site) -> NDArray:
-    return np.einsum("svb,bxc->vxsc", site.rule.corners, site.take(macro.vertices))[..., None, :]
+    return np.einsum("svb,bxc->vxsc", site.rule.simplices, site.take(macro.vertices))[..., None, :]
 
 
-def _edge_vectors(corners: NDArray) -> NDArray:
+def _edge_vectors(simplices: NDArray) -> NDArray:
     """From each edge's second vertex to its first, as FFCx has them."""
-    first, second = np.transpose(sub_simplices(len(corners) - 1, 1))
-    return corners[first] - corners[second]
+    first, second = np.transpose(sub_simplices(len(simplices) - 1, 1))
+    return simplices[first] - simplices[second]
 
 
 def _jacobian(macro: MacroMesh, site: Site) -> NDArray:
-    corners = corner_offsets(macro, site)
-    return (corners[1:] - corners[0]).swapaxes(0, 1)
+    simplices = vertex_offsets(macro, site)
+    return (simplices[1:] - simplices[0]).swapaxes(0, 1)
 
 
 def _entity(macro: MacroMesh, site: Site, codimension: int) -> int:
@@ -82,7 +82,7 @@ def _tabulated(table: Callable[[basix.CellType], Any], codimension: int = 1) -> 
 
 def _facet_edge_vectors(macro: MacroMesh, site: Site) -> NDArray:
     facet = sub_simplices(macro.tdim, macro.tdim - 1)[_entity(macro, site, 1)]
-    return _edge_vectors(corner_offsets(macro, site)[list(facet)])
+    return _edge_vectors(vertex_offsets(macro, site)[list(facet)])
 
 
 def facet_derivative(macro: MacroMesh, site: Site, order: int) -> NDArray:
@@ -95,9 +95,9 @@ def facet_derivative(macro: MacroMesh, site: Site, order: int) -> NDArray:
         arcs, t = site.rule.on_arcs
         values = arcs.tangents(t) if order == 1 else arcs.offsets(t, order)
         return (values.T * arcs.sense**order)[:, None]
-    corners = corner_offsets(macro, site)
-    a, b = corners[list(sub_simplices(2, 1)[facet])]
-    (x, y), (inward_x, inward_y) = b - a, corners[facet] - a
+    simplices = vertex_offsets(macro, site)
+    a, b = simplices[list(sub_simplices(2, 1)[facet])]
+    (x, y), (inward_x, inward_y) = b - a, simplices[facet] - a
     return (order == 1) * np.sign(x * inward_y - y * inward_x) * (b - a)
 
 
@@ -106,7 +106,7 @@ QUANTITIES: dict[str, Quantity] = {
     "Jacobian": _jacobian,
     "CellVertices": _vertices,
     "CellOrigin": lambda macro, site: _vertices(macro, site)[0],
-    "CellEdgeVectors": lambda macro, site: _edge_vectors(corner_offsets(macro, site)),
+    "CellEdgeVectors": lambda macro, site: _edge_vectors(vertex_offsets(macro, site)),
     "FacetEdgeVectors": _facet_edge_vectors,
     "ReferenceNormal": _tabulated(basix.cell.facet_outward_normals),
     "CellFacetJacobian": _tabulated(basix.cell.facet_jacobians),

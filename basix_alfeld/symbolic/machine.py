@@ -55,7 +55,7 @@ class Place(NamedTuple):
     level: int = BY_POINT
 
 
-class _Step(NamedTuple):
+class _Instruction(NamedTuple):
     kind: int
     operands: Sequence[int] = ()  # nodes
     detail: Place | str | None = None  # what is read, or the operation
@@ -137,7 +137,7 @@ class Code:
 
 def _fused_steps(
     graph: Graph, roots: Sequence[int], resolve: Callable[[int], Place | int]
-) -> dict[int, _Step]:
+) -> dict[int, _Instruction]:
     """The steps of the nodes that need a tile, each after its operands.
 
     A sum takes in the products and the one sum that nothing else uses, in the graph's own order.
@@ -151,27 +151,29 @@ def _fused_steps(
     def factors(node: int) -> Sequence[int]:
         return nodes[node].operands if is_private(node, "multiply") else (node, ONE)
 
-    def step(node: int) -> _Step:
+    def step(node: int) -> _Instruction:
         operation, operands, _ = nodes[node]
         if not operands:
             place = resolve(node)
             assert isinstance(place, Place)
-            return _Step(_READ, (), place)
+            return _Instruction(_READ, (), place)
         if operation == "add":
             terms = []
             while any(is_private(a, "add") for a in operands):
                 rest, last = operands if is_private(operands[0], "add") else operands[::-1]
                 terms.append(last)
                 operands = nodes[rest].operands
-            return _Step(_SUM, [f for term in (*operands, *terms[::-1]) for f in factors(term)])
+            return _Instruction(
+                _SUM, [f for term in (*operands, *terms[::-1]) for f in factors(term)]
+            )
         if operation in ("multiply", "where"):
-            return _Step(_SUM if operation == "multiply" else _WHERE, operands)
+            return _Instruction(_SUM if operation == "multiply" else _WHERE, operands)
         gives_truth = _signature(OPERATIONS[operation]).endswith("?")
-        return _Step(_COMPARE if gives_truth else _CALL, operands, operation)
+        return _Instruction(_COMPARE if gives_truth else _CALL, operands, operation)
 
     # Depth first, so that few values wait.
-    steps: dict[int, _Step] = {}
-    opened: dict[int, _Step] = {}
+    steps: dict[int, _Instruction] = {}
+    opened: dict[int, _Instruction] = {}
     stack = list(roots[::-1])
     while stack:
         if (node := stack[-1]) in opened:
@@ -182,7 +184,7 @@ def _fused_steps(
     return steps
 
 
-def _levels(steps: dict[int, _Step]) -> dict[int, int]:
+def _levels(steps: dict[int, _Instruction]) -> dict[int, int]:
     levels: dict[int, int] = {}
     for i, (_, operands, detail) in steps.items():
         levels[i] = detail.level if isinstance(detail, Place) else max(levels[a] for a in operands)
