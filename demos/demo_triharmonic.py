@@ -90,7 +90,7 @@ for n in sorted({max(finest // 2**level, 1) for level in range(3)}):
     say(row)
     last_n, last_errors = n, errors
 
-# The solution is an ordinary function, so DOLFINx's writers take it as it is.
+# The solution is an ordinary function, so DOLFINx's VTK writers take it as it is.
 args.output.mkdir(parents=True, exist_ok=True)
 uh.name = "u"
 if dolfinx.has_adios2:

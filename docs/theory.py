@@ -29,10 +29,12 @@ for axes, title in zip((split, dofs, image), titles, strict=True):
 for j, corner in enumerate(CORNERS):
     middle = (3 * CENTRE - corner) / 2
     split.text(*(corner + 0.15 * (corner - CENTRE)), f"$v_{j}$", ha="center", va="center")
-    split.text(*(0.45 * middle + 0.55 * CENTRE), f"subcell {j}", ha="center", va="center", size=8)
+    label, angle = (middle + CENTRE) / 2, (-60, 60, 0)[j]
+    split.text(*label, f"subcell {j}", ha="center", va="center", size=8, rotation=angle)
     dofs.plot(*corner, "o", color="C0")
     dofs.plot(*corner, "o", color="C0", markersize=16, fillstyle="none")
-    dofs.arrow(*middle, *(0.35 * (middle - CENTRE)), color="C1", width=0.006)
+    normal = 0.3 * (middle - CENTRE)  # whose sign the edge decides, not the cell
+    dofs.plot(*np.transpose([middle - normal, middle + normal]), color="C1", linewidth=2)
 weights = np.array([(i, j, 90 - i - j) for i in range(91) for j in range(91 - i)]) / 90
 figure.colorbar(image.tricontourf(*(weights @ CORNERS).T, q_of_product(weights), 15), shrink=0.8)
 figure.savefig(Path(__file__).with_suffix(".png"), dpi=100)
