@@ -8,6 +8,7 @@ Each field and each equation is compared only with itself, so units do not matte
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -44,17 +45,22 @@ class System(NamedTuple):
         """Mostly that mode. No field of it is zero."""
         return self.inverse(random_vector(self.constraints))
 
-    def induced_sizes(self, sizes: NDArray) -> NDArray:
-        """The size that other fields of these sizes would give each field, if nothing cancelled."""
-        constraints, load = self.constraints, np.zeros(len(self.constraints.free))
-        if len(sizes) == 1:
-            return np.zeros(1)
-        waves = constraints.resized(self.softest_mode(), sizes)
-        for part in constraints.parts:
-            others = waves.copy()
-            others[part] = 0
-            load[part] = multiply(self.matrix, others)[part]
-        return constraints.norms(self.inverse(load))
+    def influences(self) -> NDArray:
+        """Entry (j, i): the size that field j, of size 1, would give field i if nothing cancelled.
+
+        That is the answer to the terms that j has in all equations, with their signs made random.
+        """
+        constraints = self.constraints
+        if len(constraints.parts) == 1:
+            return np.zeros((1, 1))
+        mode, signs, rows = self.softest_mode(), np.sign(random_vector(constraints, seed=1)), []
+        for j, part in enumerate(constraints.parts):
+            own = np.zeros_like(mode)
+            own[part] = mode[part]
+            answer = constraints.norms(self.inverse(signs * multiply(self.matrix, own)))
+            # Stiff terms can move j by more than its size, and would then excuse any error.
+            rows.append(answer / (max(constraints.norms(own)[j], answer[j]) or 1))
+        return np.array(rows)
 
 
 class Gauge:
@@ -83,8 +89,12 @@ class Gauge:
     def scales(self, y: NDArray) -> NDArray:
         """The sizes, raised for a field that is zero but for round-off."""
         sizes = self.sizes(y)
-        floor = np.maximum(self._shrunk * self.peaks, self.system.induced_sizes(sizes))
-        return np.maximum(sizes, floor)
+        induced = (sizes[:, None] * self._influences).max(axis=0)
+        return np.maximum(sizes, np.maximum(self._shrunk * self.peaks, induced))
+
+    @cached_property
+    def _influences(self) -> NDArray:
+        return self.system.influences()
 
     def error(self, y: NDArray, residual: NDArray, changes: NDArray) -> float:
         """The relative error of y, whose residual calls for these changes in its fields."""
