@@ -6,7 +6,7 @@ import scipy.linalg
 import ufl
 from hypothesis import given
 from hypothesis import strategies as st
-from problems import about, ba, bending, clamped, cube, dense, mesh, norm, space
+from problems import about, ba, bending, clamped, cube, dense, mesh, norm, space, warns
 from shapes import round_plate
 from ufl import dx, grad, inner
 
@@ -84,3 +84,36 @@ def test_bad_requests():
         ba.EigenProblem(a, m).solve(3, near=1)
     with pytest.raises(ValueError, match="eps_smallest_real"):
         ba.EigenProblem(a, m, petsc_options={"eps_smallest_real": None}).solve(1, near=1)
+
+
+def test_sensitive_values_are_right_or_say_that_they_are_not():
+    V = space(cube(1, 16), degree=6)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+
+    def error(speed, near=None):
+        a = (u.dx(0) * v.dx(0) + speed * u.dx(0) * v) * dx
+        values, _ = ba.EigenProblem(a, u * v * dx, bcs=clamped(V, 1)).solve(4, near)
+        return np.abs(values / (speed**2 / 4 + (np.pi * np.arange(1, 5)) ** 2) - 1).max()
+
+    with warns(None):
+        assert error(35) < 1e-8
+        assert error(60, near=900) < 1e-5  # the mesh's own error
+    with warns("sensitive to round-off"):
+        assert error(60) < 1e-3
+
+
+def test_a_form_without_energy():
+    V = space(
+        ba.alfeld_split(mesh.create_unit_interval(cube(1, 2).comm, 12), periods=[(1,)]), degree=5
+    )
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    values, _ = ba.EigenProblem(u.dx(0) * v * dx, u * v * dx).solve(4)
+    assert values[2:] == about([2j * np.pi, -2j * np.pi], rel=1e-8)
+
+
+def test_a_second_solve_may_ask_for_many_more():
+    V = space(cube(1, 32), degree=7)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    problem = ba.EigenProblem(bending(u, v) * dx, u * v * dx, bcs=clamped(V, 1))
+    for count in 1, 20:
+        assert problem.solve(count)[0] == about((np.pi * np.arange(1, count + 1)) ** 4)

@@ -43,7 +43,7 @@ class Krylov:
             )
             sizes[i] = np.sqrt(size / momentum) if momentum else 0
         if not sizes.all():  # a field without mass follows the others
-            sizes = np.where(sizes > 0, sizes, system.induced_sizes(sizes))
+            sizes = np.where(sizes > 0, sizes, sizes @ system.influences())
         sizes = np.where(sizes > 0, sizes, constraints.norms(smooth))
         return np.where(sizes > 0, sizes, 1)  # it has no free DOFs
 
@@ -59,23 +59,28 @@ class Krylov:
         return vectors
 
     def dominant(
-        self, operator: Operator, start: NDArray, wanted: int
+        self, operator: Operator, start: NDArray, wanted: int, tightening: float
     ) -> tuple[list[NDArray], float]:
-        """A basis for the largest eigenvalues, as far as SLEPc converges, and their top size."""
-        self._run(operator, start, wanted, SLEPc.EPS.Which.LARGEST_MAGNITUDE)
+        """A basis for the largest eigenvalues, as far as SLEPc converges, and their top size.
+
+        `tightening` multiplies the tolerance.
+        """
+        self._run(operator, start, wanted, SLEPc.EPS.Which.LARGEST_MAGNITUDE, tightening)
         if not self.eps.getConverged():
             return [], np.inf
         largest = abs(self.eps.getEigenvalue(0))
         return [vector.array_r.copy() for vector in self.eps.getInvariantSubspace()], largest
 
-    def _run(self, operator: Operator, start: NDArray, wanted: int, which: Any) -> None:
+    def _run(
+        self, operator: Operator, start: NDArray, wanted: int, which: Any, tightening: float = 1
+    ) -> None:
         eps, mass, size = self.eps, self._mass.matrix, self._constraints.size
         first = mass.createVecRight()
         first.array[:] = start
         eps.reset()
         eps.setOperators(shell(mass, operator))
         room = int(self._options.get("eps_mpd") or max(wanted, _EXTRA_VECTORS))
-        eps.setDimensions(wanted, min(size, wanted + room))
+        eps.setDimensions(wanted, min(size, wanted + room), SLEPc.DECIDE)
         eps.setInitialSpace([first])
         try:
             with self._options.active(), own_exceptions():
@@ -83,7 +88,12 @@ class Krylov:
                 # These describe the operator, whatever the options say of a and m.
                 eps.setProblemType(eps.ProblemType.NHEP)
                 eps.setWhichEigenpairs(which)
-                eps.solve()
+                own = eps.tol
+                eps.tol = own * tightening
+                try:
+                    eps.solve()
+                finally:
+                    eps.tol = own
         except PETSC_ERRORS as error:
             raise ValueError(
                 f"SLEPc cannot work with these options: {self._options.chosen()}. EigenProblem "

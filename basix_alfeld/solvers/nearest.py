@@ -13,16 +13,18 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import NDArray
 
+from ..mesh.failures import warn_once
 from .krylov import Krylov
 from .ksp import SINGULAR, SingularError
 from .pencil import Pencil, Shifted
 from .petsc import multiply, random_vector
 from .steps import USELESS
 
-_MOST_SHIFTS = 4  # a few, in case one falls on an eigenvalue
+_MOST_SHIFTS = 6  # a few, in case one falls on an eigenvalue
 _MOST_FAILURES = 4  # searches in a row that find nothing, each with twice the room
 _CLEARANCE = 1e-3 * np.pi  # of a shift from an eigenvalue, over the spread of those that are wanted
 _INFINITE = 1e-13  # of the operator's largest eigenvalue: what is left is round-off
+_TIGHTENING = 1e-5  # takes the default tolerance to round-off
 _TIE = 1e-8  # distances that differ by less, relatively, count as equal
 
 
@@ -30,20 +32,23 @@ class Found(NamedTuple):
     values: NDArray  # complex, nearest first
     vectors: NDArray  # (mode, free DOF), complex
     error: float
+    shift: float
 
 
 def nearest(pencil: Pencil, krylov: Krylov, count: int, near: complex) -> Found:
     """At least `count` modes: all that are as near as the last of those. Collective."""
-    shift, found = near.real, None
+    shift, stride, found = near.real, max(abs(near.real), pencil.scale), None
     for _ in range(_MOST_SHIFTS):
-        if not (shifted := pencil.at(shift)).is_regular():
-            shift -= _CLEARANCE * max(abs(shift), pencil.scale)
-            continue
-        found, gaps = _around(pencil, shifted, krylov, count, near)
-        # A shift that is all but an eigenvalue costs the others their digits.
-        if gaps.min() > _CLEARANCE * gaps.max() / 2 or found.error <= krylov.tolerance:
-            break
-        shift -= _CLEARANCE * min(gaps.max(), max(abs(shift), pencil.scale) / _CLEARANCE)
+        move = _CLEARANCE * stride
+        if pencil.at(shift).is_regular():
+            found, gaps = _around(pencil, pencil.at(shift), krylov, count, near)
+            # A shift that is all but an eigenvalue costs the others their digits.
+            spread = max(gaps.max(), _CLEARANCE * abs(shift))
+            if gaps.min() > _CLEARANCE * spread / 2 or found.error <= krylov.tolerance:
+                break
+            move = min(_CLEARANCE * spread, stride)
+        # The scale is far too small where a form has no energy, as one that is skew.
+        shift, stride = shift - move, np.sqrt(stride * max(stride, *pencil.stiffest))
     if found is None:
         raise SingularError(f"a and m have a common null space. {SINGULAR}")
     if not found.error <= USELESS:
@@ -51,15 +56,48 @@ def nearest(pencil: Pencil, krylov: Krylov, count: int, near: complex) -> Found:
             f"The problem seems to have fewer than {count} finite eigenvalues, or the search did "
             "not converge. Ask for fewer, or raise eps_max_it or eps_ncv in petsc_options."
         )
+    shifted = pencil.at(found.shift)
     if found.error > krylov.tolerance:
         shifted.linear.judge(found.error)
+    return found if pencil.is_symmetric else _confirmed(pencil, shifted, krylov, count, near, found)
+
+
+def _confirmed(
+    pencil: Pencil, shifted: Shifted, krylov: Krylov, count: int, near: complex, found: Found
+) -> Found:
+    """The modes, once a stricter search from other vectors has given the same values.
+
+    If the forms are not symmetric, a value with a tiny residual can still be far from any true one.
+    """
+    for attempt in 1, 2:
+        again, gaps = _around(pencil, shifted, krylov, count, near, attempt)
+        if not again.error <= USELESS:
+            drift = np.inf
+            continue
+        # By distance, since either of two values that are equally near may come first.
+        before, now = (np.abs(modes.values[:count] - near) for modes in (found, again))
+        sizes = np.maximum(np.abs(again.values[:count]), gaps.max())
+        found, drift = again, (np.abs(now - before) / sizes).max()
+        if drift <= krylov.tolerance:
+            return found
+    message = (
+        f"Two searches gave eigenvalues that differ by {drift:.0e}, relatively. These are very "
+        "sensitive to round-off, as where convection dominates. Give a `near` that is closer to "
+        "them, or change the unknown so that the forms are nearer to symmetric."
+    )
+    if drift > USELESS:
+        raise RuntimeError(message)
+    warn_once(pencil.constraints.comm, message, RuntimeWarning)
     return found
 
 
 def _around(
-    pencil: Pencil, shifted: Shifted, krylov: Krylov, count: int, near: complex
+    pencil: Pencil, shifted: Shifted, krylov: Krylov, count: int, near: complex, attempt: int = 0
 ) -> tuple[Found, NDArray]:
-    """The modes from one shift, and their distances from it."""
+    """The modes from one shift, and its distances from them and from the closest value of all.
+
+    Later attempts are stricter.
+    """
     constraints, comm = pencil.constraints, pencil.constraints.comm
     units, errors = constraints.by_dof(krylov.mode_sizes(shifted.system)), [0.0]
     basis = images = np.zeros((0, len(units)))
@@ -81,22 +119,25 @@ def _around(
     inverses, mixing = np.zeros(0, complex), np.zeros((0, 0))
     while reach < limit * (1 - _TIE) and failures <= _MOST_FAILURES:
         # Two products leave nothing that has no mass.
-        start = random_vector(constraints, seed=len(basis) + failures + 1)
+        start = random_vector(
+            constraints, seed=len(basis) + failures + 1 + attempt * constraints.size
+        )
         for _ in range(2):
             start = deflate(amplify(deflate(start / (length(start) or 1))))
-        if len(basis) == constraints.size or length(start) <= _INFINITE * np.abs(inverses).max(
-            initial=0
-        ):
+        round_off = _INFINITE * np.abs(inverses).max(initial=0)
+        if len(basis) == constraints.size or length(start) <= round_off:
             reach = np.inf
             break
         room = constraints.size - len(basis)
         new, largest = krylov.dominant(
-            lambda x: deflate(amplify(deflate(x))), start, min(wanted, room)
+            lambda x: deflate(amplify(deflate(x))),
+            start,
+            min(wanted, room),
+            _TIGHTENING if attempt else 1,
         )
         for x in new:
-            if (
-                length(x := deflate(x)) > 0.5
-            ):  # and not a vector of the basis, for which the value is 0
+            x = deflate(x)
+            if length(x) > 0.5:  # and not a vector of the basis, for which the value is 0
                 basis = np.vstack([basis, x / length(x)])
                 images = np.vstack([images, amplify(basis[-1])])
         failures = 0 if new else failures + 1
@@ -106,9 +147,10 @@ def _around(
         limit = abs(near - shifted.shift) + np.r_[distances, [np.inf] * count][count - 1]
         wanted = 1 if new and not was_full and np.isfinite(limit) else 2 * wanted
 
-    values = shifted.shift + 1 / np.where(inverses, inverses, np.nan).astype(complex)
+    with np.errstate(invalid="ignore"):
+        values = shifted.shift + 1 / np.where(inverses, inverses, np.nan).astype(complex)
     if reach < limit * (1 - _TIE) or np.isfinite(values).sum() < count:
-        return Found(values, basis, np.inf), np.array([0.0, np.inf])
+        return Found(values, basis, np.inf, shifted.shift), np.array([0.0, np.inf])
     # Of a conjugate pair, the value above the real axis comes first.
     distances = np.nan_to_num(np.abs(values - near), nan=np.inf)
     order = np.lexsort((-values.imag, distances))
@@ -116,7 +158,8 @@ def _around(
     vectors = (mixing.T @ images)[order] / inverses[order, None]
     misfits = length(vectors - (mixing.T @ basis)[order])
     error = max(misfits.max(), *errors)
-    return Found(values[order], units * vectors, error), np.abs(values[order] - shifted.shift)
+    found = Found(values[order], units * vectors, error, shifted.shift)
+    return found, np.r_[np.abs(found.values - shifted.shift), 1 / np.abs(inverses).max()]
 
 
 def as_real(pencil: Pencil, found: Found, count: int, near: complex) -> tuple[NDArray, NDArray]:

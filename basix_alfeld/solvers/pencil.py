@@ -193,7 +193,7 @@ class Pencil:
     def _trial_shifts(self) -> Iterator[float]:
         yield 0.0
         shift = -self.scale
-        while -shift < _STRIDE * max(_RANGE * self.scale / _STRIDE, *self._stiffest):
+        while -shift < _STRIDE * max(_RANGE * self.scale / _STRIDE, *self.stiffest):
             yield shift
             shift *= _STRIDE
 
@@ -207,7 +207,7 @@ class Pencil:
             count = self.below(trial)
             return count is not None and count <= found
 
-        low, limit = shift, _RANGE * max(reach, self.scale, *self._stiffest / _RANGE * _STRIDE)
+        low, limit = shift, _RANGE * max(reach, self.scale, *self.stiffest / _RANGE * _STRIDE)
         while is_below(low + reach):
             low, reach = low + reach, _STRIDE * reach
             if reach > _STRIDE * limit:
@@ -218,7 +218,7 @@ class Pencil:
         return low - reach  # `low` itself may be all but the eigenvalue
 
     @cached_property
-    def _stiffest(self) -> NDArray:
+    def stiffest(self) -> NDArray:
         """For each field, about its largest eigenvalue. Zero if it lacks stiffness or mass."""
         norms, ratios = self.constraints.norms, []
         for i, x in enumerate(by_columns(self.constraints)):
@@ -240,7 +240,7 @@ class Pencil:
             ones = ufl.as_tensor(np.ones(wave.ufl_shape).tolist()) if wave.ufl_shape else 1
             interpolate(wave, ufl.cos(phase) * ones)
         dofs, quotients = layout.read(waves), []
-        for part, stiffest in zip(layout.parts, self._stiffest, strict=True):
+        for part, stiffest in zip(layout.parts, self.stiffest, strict=True):
             own = np.zeros_like(dofs)
             own[part] = dofs[part]
             a, m = (layout.comm.allreduce(own @ f.form.vector(trial=own)) for f in (self.a, self.m))
