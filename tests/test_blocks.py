@@ -18,6 +18,7 @@ from problems import (
     plane,
     plate,
     space,
+    warns,
 )
 from shapes import round_plate
 from ufl import dx, grad, inner
@@ -139,3 +140,62 @@ def test_bad_blocks():
     }.items():
         with pytest.raises((ValueError, TypeError), match=message):
             call()
+
+
+@pytest.mark.parametrize("is_linear", [True, False])
+@pytest.mark.parametrize("is_balanced", [True, False])
+def test_a_field_that_is_zero_only_because_its_load_cancels(is_balanced, is_linear):
+    V, R, W = with_a_number(msh := cube(2, 2), degree=5)
+    (v, q), x = ufl.TestFunctions(W), ufl.SpatialCoordinate(msh)[0]
+    u, p = ufl.TrialFunctions(W) if is_linear else (fem.Function(V), fem.Function(R))
+    a, L = (bending(u, v) + p * v + u * q) * dx, (120 * x - 60 if is_balanced else 1) * v * dx
+    bcs = [ba.dirichletbc(V, orders=(1,))]
+    with warns(None):
+        problem = (
+            ba.LinearProblem(a, L, bcs=bcs)
+            if is_linear
+            else ba.NonlinearProblem(a - L, [u, p], bcs=bcs)
+        )
+        w, multiplier = problem.solve()
+    assert norm(w - is_balanced * (x**5 - 2.5 * x**4 + 2.5 * x**2 - 0.5)) < 1e-11
+    assert norm(multiplier - (not is_balanced)) < 1e-11
+
+
+@pytest.mark.parametrize("near", [None, 0])
+def test_stokes_modes_with_a_pressure_of_mean_zero(near):
+    V, R, _ = with_a_number(msh := cube(2, 3), degree=4, shape=(2,))
+    W = ufl.MixedFunctionSpace(V, fem.functionspace(msh, ("P", 2)), R)
+    (u, p, r), (v, q, s) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    a = (inner(grad(u), grad(v)) - p * ufl.div(v) - q * ufl.div(u) + p * s + q * r) * dx
+    problem = ba.EigenProblem(a, inner(u, v) * dx, bcs=clamped(V, 1))
+    # It is also the clamped square's buckling load under uniform compression.
+    assert problem.solve(1, near)[0] == about([52.344691], rel=1e-2)
+
+
+def test_blocks_that_are_alike_are_not_mistaken_for_each_other():
+    V = space(cube(1, 4))
+    W = ufl.MixedFunctionSpace(V, U := V.clone())
+    (u, p), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    f, g, a = fem.Function(V), fem.Function(U), (u * v + p * q) * dx
+    for make in [
+        lambda: ba.LinearProblem(a, q * dx, u=[g, f]),
+        lambda: ba.LinearProblem(a, q * dx, u=[f, f]),
+        lambda: ba.LinearProblem(a, [q * dx]),
+        lambda: ba.NonlinearProblem((f * v + g * q) * dx, [g, f]),
+    ]:
+        with pytest.raises(ValueError, match="another's space or function"):
+            make()
+    coupling = ufl.TrialFunction(V) * ufl.TestFunction(U) * dx
+    assert ba.assemble_matrix(coupling, bcs=clamped(V) + clamped(U, 1)).getSize() == (8, 6)
+
+
+def test_a_last_block_of_none_is_not_dropped():
+    V = space(cube(1, 4))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    for assemble, blocks in [
+        (ba.assemble_vector, [v * dx, None]),
+        (ba.assemble_matrix, [[u * v * dx, None]]),
+        (ba.assemble_matrix, [[u * v * dx], [None]]),
+    ]:
+        with pytest.raises(ValueError, match="no term for block 1"):
+            assemble(blocks)

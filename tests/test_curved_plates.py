@@ -372,3 +372,13 @@ def test_shallow_corners_on_arcs(way):
         with warns(message):
             w = plate(V, [ba.dirichletbc(V, orders=(0,))], nu=0.3).solve()
         assert message or at(w, 0, 0) == about(DISC[(0,)], rel=2e-3)  # the cap's depth
+
+
+def test_a_ring_stiffens_a_simply_supported_disc():
+    """With the stiffener of the manual's recipes."""
+    V = space(msh := round_plate(12), degree=5)
+    u, v, t = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.perp(ufl.FacetNormal(msh))
+    bend_u, bend_v = (ufl.dot(ufl.grad(ufl.grad(w)) * t, t) for w in (u, v))
+    a = bending(u, v, 0.3) * ufl.dx + 5 * bend_u * bend_v * ufl.ds
+    w = ba.LinearProblem(a, v * ufl.dx, bcs=[ba.dirichletbc(V, orders=(0,))]).solve()
+    assert at(w, 0, 0) == about((5.3 + 5) / (1.3 + 5) / 64, rel=1e-9)

@@ -11,8 +11,10 @@ from problems import (
     clamped,
     comm,
     cube,
+    disc_arrays,
     fem,
     hardening_plate,
+    mesh_from,
     norm,
     plate,
     space,
@@ -75,3 +77,15 @@ def test_a_jacobian_is_there_before_the_first_solve():
     assert problem.A.norm() == about(plate(V, clamped(V)).A.norm()) and np.isfinite(
         problem.A.norm()
     )
+
+
+def test_conditions_that_the_assemblers_cannot_take():
+    V = space(ba.alfeld_split(mesh_from(*disc_arrays(12))))
+    a, chords = (
+        ufl.TrialFunction(V) * ufl.TestFunction(V) * dx,
+        [ba.dirichletbc(V, orders=(0,), curved=True)],
+    )
+    with pytest.raises(NotImplementedError, match=r"alfeld_split\(mesh, curved=True\)"):
+        ba.assemble_matrix(a, bcs=chords)
+    with pytest.raises(TypeError, match="by name"):
+        ba.assemble_matrix(a, chords)

@@ -20,7 +20,8 @@ def joined(blocks: Sequence[Any]) -> tuple[ufl.Form, list[ufl.Argument]]:
     for place, block in _placed(blocks, ()):
         if not isinstance(block, ufl.Form | ufl.ZeroBaseForm):
             raise TypeError(
-                f"Block {list(place)} is a {type(block).__name__}, not a UFL form or None."
+                f"Block {list(place)} is a {type(block).__name__}, not a ufl.Form or None. To "
+                "prepare blocks, give the whole list to basix_alfeld.form."
             )
         own = block.arguments()
         if own and sorted(v.number() for v in own) != list(range(len(place))):
@@ -64,9 +65,22 @@ def argument_spaces(arguments: Sequence[Any], known: Spaces | None) -> list[Spac
             continue
         by_part = (dict(enumerate(known)) if isinstance(known, list) else {}) | by_part
         if missing := set(range(max(by_part))) - set(by_part):
-            raise ValueError(
-                f"The form has no term for block {min(missing)}, so its space is unknown. Give it "
-                "as a list of blocks, with ufl.ZeroBaseForm((v,)) in that place."
-            )
+            raise _unknown_space(min(missing))
         found.append([by_part[part] for part in sorted(by_part)])
     return found
+
+
+def check_no_block_is_lost(blocks: Any, spaces: list[Spaces]) -> None:
+    """Raise if the last rows or columns are all None, which would leave a smaller tensor."""
+    lists = [blocks]
+    for found in spaces:
+        if max(map(len, lists), default=0) > len(found):
+            raise _unknown_space(len(found))
+        lists = [row for rows in lists for row in rows if isinstance(row, list | tuple)]
+
+
+def _unknown_space(block: int) -> ValueError:
+    return ValueError(
+        f"The form has no term for block {block}, so its space is unknown. Give it as a list of "
+        "blocks, with ufl.ZeroBaseForm((v,)), or ((v, u)), in that place."
+    )

@@ -309,6 +309,11 @@ def as_list(bcs: Any) -> list[Any]:
 def shared_constraints(layout: Layout, bcs: Any) -> Constraints:
     """Constraints that are made once for calls in a row with the same conditions. Collective."""
     given = as_list(bcs)
+    if any(isinstance(bc, DirichletBC) and bc.depends_on_form for bc in given):
+        raise NotImplementedError(
+            "dirichletbc(curved=True) suits itself to a problem's form, so the assemblers and "
+            "assign cannot take it. Leave the flag out, and use alfeld_split(mesh, curved=True)."
+        )
     keeper = next((bc for bc in given if isinstance(bc, Condition)), None)
     known = keeper and keeper.shared
     if (

@@ -116,6 +116,9 @@ class DirichletBC(Condition):
         self._form_order: int | None = None
         self._support = self._support_on(macro.ancestors()[0])
         self.has_arcs = anywhere(macro.comm, any(len(arcs) for arcs, _ in self._support.arcs))
+        self.depends_on_form = anywhere(
+            macro.comm, any(len(arcs) and at_chords for arcs, at_chords in self._support.arcs)
+        )
         self._check_surface()
         if macro.tdim == 2:
             self._check_corners()

@@ -32,10 +32,13 @@ def reaction(constraints: Constraints, forces: NDArray | None, bc: Any, motion: 
         raise ValueError("The problem has no solution yet. Call solve() before reaction().")
     layout = constraints.layout
     given = [other for other in constraints.bcs if isinstance(other, Condition)]
-    moved = [
-        suited.with_value(motion if other is bc else 0)
-        for other, suited in zip(given, constraints.conditions, strict=True)
-    ]
+    try:
+        moved = [
+            suited.with_value(motion if other is bc else 0)
+            for other, suited in zip(given, constraints.conditions, strict=True)
+        ]
+    except ValueError as error:
+        raise ValueError(f"motion must be data as for its condition. {error}") from None
     g = Constraints(layout, moved).offset()
     if not isinstance(bc, Condition):
         functions = layout.create_functions()

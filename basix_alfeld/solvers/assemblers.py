@@ -10,13 +10,25 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
+from ..assembly.blocks import check_no_block_is_lost
 from ..assembly.forms import Form, checked_form
 from ..conditions.constraints import BoundaryCondition, Constraints, as_list, shared_constraints
 from ..space.layout import Functions, Layout, check_scalar_type, each
 
 
+def _form_of(first: Any, refill: Any, kind: type) -> Any:
+    if refill is not None and not isinstance(first, kind):
+        raise TypeError(
+            f"With two arguments, the first is the PETSc.{kind.__name__} to refill and the second "
+            "the form. Give conditions by name, as bcs=[...]."
+        )
+    return first if refill is None else refill
+
+
 def _ready(a: Any, rank: int, caller: str) -> Form:
     compiled = checked_form(a, rank, f"The form of {caller}")
+    if isinstance(a, list | tuple):
+        check_no_block_is_lost(a, compiled.function_spaces)
     compiled.check_data()
     PETSc.garbage_cleanup(compiled.macro.comm)  # in parallel, PETSc frees objects only when asked
     return compiled
@@ -59,7 +71,7 @@ def assemble_vector(
         >>> ba.assemble_vector(b, x[0] * v * dx).getSize()
         451
     """
-    compiled = _ready(L if refill is None else refill, 1, "assemble_vector")
+    compiled = _ready(_form_of(L, refill, PETSc.Vec), 1, "assemble_vector")
     (layout,), values = compiled.layouts, compiled.vector()
     if bcs is not None:
         values = shared_constraints(layout, bcs).restrict(values)
@@ -91,7 +103,7 @@ def assemble_matrix(
         >>> ba.assemble_matrix(a, bcs=[clamped]).getSize()
         (323, 323)
     """
-    compiled = _ready(a if refill is None else refill, 2, "assemble_matrix")
+    compiled = _ready(_form_of(a, refill, PETSc.Mat), 2, "assemble_matrix")
     key = None if bcs is None else tuple(as_list(bcs))
     if key is None:
         scatter = compiled.unconstrained
@@ -109,17 +121,16 @@ def assemble_matrix(
 
 def _sides(layouts: Sequence[Layout], bcs: Sequence[BoundaryCondition]) -> list[Constraints]:
     """The constraints of rows and columns. Each takes the conditions of its own space."""
-    spaces = [bc.function_space if hasattr(bc, "function_space") else None for bc in bcs]
-    held = [
-        [V is not None and layout.block_of(V) is not None for V in spaces] for layout in layouts
-    ]
-    for_neither = ~np.any(held, axis=0)  # which Constraints will explain
-    return [
-        shared_constraints(
-            layout, [bc for bc, is_own in zip(bcs, own | for_neither, strict=True) if is_own]
-        )
-        for layout, own in zip(layouts, np.array(held, dtype=bool), strict=True)
-    ]
+    sides: list[list[BoundaryCondition]] = [[] for _ in layouts]
+    for bc in bcs:
+        V = getattr(bc, "function_space", None)
+        holds = [V is not None and bool(layout.holders(V)) for layout in layouts]
+        if V is not None and not any(holds):
+            holds = [layout.block_of(V) is not None for layout in layouts]
+        for side, is_own in zip(sides, holds, strict=True):
+            if is_own or not any(holds):  # Constraints explains one that is for neither
+                side.append(bc)
+    return list(map(shared_constraints, layouts, sides))
 
 
 def assign(

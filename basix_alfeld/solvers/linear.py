@@ -50,7 +50,8 @@ class LinearProblem:
         u: The solution.
         bcs: The conditions, as a tuple.
         solver: The PETSc KSP.
-        A: The matrix in the free DOFs. It is assembled from the start.
+        A: The matrix in the free DOFs. It is assembled from the start, and again by each solve
+            that finds new data.
         b: The right-hand side of the latest solve, in those DOFs.
         x: Its solution.
         fields: Pairs (name, IS) of each block's or sub-space's free DOFs, for PETSc's fieldsplit.

@@ -34,6 +34,12 @@ def constrain(a: Form, others: Sequence[Form], u: Functions | None, bcs: Any) ->
             "The test functions, the trial function and u must all be in one space. With blocks, u "
             "is a sequence that has a function for each."
         )
+    is_repeated = u is not None and len(set(map(id, each(u)))) < len(each(u))
+    if is_repeated or any(map(layout.is_shuffled, spaces)):
+        raise ValueError(
+            "One block has another's space or function. List the forms and the functions in one "
+            "order, each with its own block's space, and with None for a form that is zero."
+        )
     PETSc.garbage_cleanup(layout.comm)  # in parallel, PETSc frees earlier problems only when asked
     return Constraints(layout, as_list(bcs), order=a.order)
 

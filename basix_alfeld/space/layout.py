@@ -163,9 +163,18 @@ class Layout:
         """Whether other spaces have the same DOFs. Not collective."""
         return len(others) == len(self.spaces) and all(map(_are_alike, self.spaces, others))
 
+    def is_shuffled(self, others: Sequence[fem.FunctionSpace]) -> bool:
+        """Whether one of some matching spaces is another block's, not its own. Not collective."""
+        holders = map(self.holders, others)
+        return any(blocks and i not in blocks for i, blocks in enumerate(holders))
+
+    def holders(self, V: Any) -> list[int]:
+        """The blocks that a space, or its C++ object, is a part of. Not collective."""
+        return [i for i, W in enumerate(self.spaces) if unwrap(W).contains(unwrap(V))]
+
     def block_of(self, V: Any) -> int | None:
-        """The block that a space, or its C++ object, is a part of. Not collective."""
-        blocks = [i for i, W in enumerate(self.spaces) if unwrap(W).contains(unwrap(V))]
+        """The block that holds a space, or else is like it. Not collective."""
+        blocks = self.holders(V)
         if not blocks and isinstance(V, fem.FunctionSpace) and not V.component():
             blocks = [i for i, W in enumerate(self.spaces) if _are_alike(W, V)]
         if len(blocks) > 1:
