@@ -20,7 +20,7 @@ RUN rm -f .python-version \
  && printf '#!/bin/sh\nexport PATH="%s:$PATH" PRTE_MCA_%s=:oversubscribe\nexec "$@"\n' \
       "$(dirname "$python")" "$mapping" > /usr/local/bin/with-alfeld \
  && chmod a+rx /usr/local/bin/with-alfeld && chmod -R a+rX . \
- && useradd --no-create-home --uid 10001 alfeld \
+ && echo 'alfeld:x:10001:10001::/home/alfeld:/bin/sh' >> /etc/passwd \
  && install -d -m 1777 /results /home/alfeld
 
 USER alfeld

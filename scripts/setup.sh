@@ -1,6 +1,7 @@
 #!/bin/sh
 # Installs this checkout with the extras in $1, and prints the Python that has it.
-# It uses the DOLFINx of $PYTHON if there is one, and otherwise makes .venv with the extra `dolfinx`.
+# It uses the DOLFINx of $PYTHON if there is one. Otherwise it makes .venv, with conda-forge's build
+# if micromamba is at hand, or else with the extra `dolfinx`.
 set -eu
 cd "$(dirname "$0")/.."
 extras=${1:-}
@@ -11,6 +12,14 @@ fail() { echo "$1" >&2; exit 1; }
 new_venv() {
   echo "Making .venv" >&2
   "$@" .venv >&2 || { rm -rf .venv; fail "Could not make .venv. On Debian or Ubuntu, install python3-venv."; }
+}
+from_conda_forge() {
+  echo "Installing DOLFINx from conda-forge" >&2
+  micromamba create --yes --quiet --prefix "$PWD/.venv/conda" --override-channels --channel conda-forge \
+    fenics-dolfinx=0.11 'petsc=*=real_*' mpich python=3.12 >&2 || { rm -rf .venv; return 0; }
+  new_venv .venv/conda/bin/python -m venv --system-site-packages
+  # MPICH's mpiexec looks for its proxy beside the name that it was called by.
+  ln -s ../conda/bin/mpiexec ../conda/bin/hydra_pmi_proxy .venv/bin/
 }
 
 command -v "${CC:-cc}" >/dev/null || fail "There is no C compiler. Install GCC or Clang, or name one in CC."
@@ -23,6 +32,7 @@ then
     python=$PWD/.venv/bin/python
   fi
 else
+  if [ ! -x .venv/bin/python ] && command -v micromamba >/dev/null; then from_conda_forge; fi
   if [ ! -x .venv/bin/python ]; then
     for candidate in "$python" python3.12 python3.13 python3.14 "$(uv python find 2>/dev/null || true)" none; do
       holds "$candidate" "sys.version_info >= (3, 12) and (sys.platform, platform.machine()) == ('linux', 'x86_64')" && break
@@ -32,7 +42,7 @@ Install DOLFINx 0.11 (conda install -c conda-forge fenics-dolfinx=0.11), activat
     new_venv "$candidate" -m venv
   fi
   python=$PWD/.venv/bin/python
-  extras=dolfinx${extras:+,$extras}
+  [ -d .venv/conda ] || extras=dolfinx${extras:+,$extras}
 fi
 
 python=$("$python" -c 'import sys; print(sys.executable)')
