@@ -8,7 +8,6 @@ A polygon would not do, however fine: each of its corners would clamp the plate.
 edges are the boundary here, so a coarse mesh gives the deflection and the moments at the holes.
 """
 
-import gmsh
 import numpy as np
 import ufl
 from common import comm, flags, for_paraview, picture, say
@@ -17,6 +16,9 @@ from dolfinx.io.gmsh import model_to_mesh
 from ufl import dx, grad, inner
 
 import basix_alfeld as ba
+
+# isort: split
+import gmsh  # last, or its wheel may load a C++ library that is too old for DOLFINx
 
 args = flags(__doc__, size=(0.08, "the size of the cells"), degree=(5, "the polynomial degree"))
 nu = 0.3

@@ -9,7 +9,6 @@ outwards and model a quarter of it. As l nears the radius of the hole, the stres
 falls below Lame's value.
 """
 
-import gmsh
 import numpy as np
 import ufl
 from common import comm, flags, for_paraview, grid, picture, say
@@ -18,6 +17,9 @@ from dolfinx.io.gmsh import model_to_mesh
 from ufl import dx, grad, inner
 
 import basix_alfeld as ba
+
+# isort: split
+import gmsh  # last, or its wheel may load a C++ library that is too old for DOLFINx
 
 args = flags(__doc__, size=(0.05, "the size of the cells at the hole"))
 hole, rim, lam, mu = 1.0, 4.0, 1.5, 1.0

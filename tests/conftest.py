@@ -3,6 +3,7 @@ import os
 import shutil
 import sys
 import tempfile
+import time
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -17,7 +18,7 @@ if "BASIX_ALFELD_TEST_CACHE" not in os.environ:
     atexit.register(shutil.rmtree, cache, ignore_errors=True)
 os.environ["XDG_CACHE_HOME"] = os.environ["BASIX_ALFELD_TEST_CACHE"]
 
-import mpi4py.MPI  # noqa: F401  (the wheel of DOLFINx finds MPI only after this)
+from mpi4py import MPI  # the wheel of DOLFINx finds MPI only after this
 
 # As alfeld_split does. Hypothesis would warn if that happened inside a test.
 sys.setrecursionlimit(20_000)
@@ -31,6 +32,14 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_runtest_logreport(report):
+    """A rank that fails alone would leave the others waiting, even as it shuts PETSc down."""
+    if report.failed and MPI.COMM_WORLD.size > 1:
+        print(report.nodeid, report.longreprtext, sep="\n", file=sys.__stderr__, flush=True)
+        time.sleep(0.5)  # for mpiexec to pass that on
+        MPI.COMM_WORLD.Abort(1)
 
 
 @pytest.fixture

@@ -15,7 +15,7 @@ import basix_alfeld as ba
 from basix_alfeld.cli.manufactured import energy, unit_mesh, unstructured_mesh
 
 # isort: split
-from dolfinx import fem, mesh
+from dolfinx import fem, graph, mesh
 
 comm = MPI.COMM_WORLD
 CELLS = {1: "interval", 2: "triangle", 3: "tetrahedron"}
@@ -26,10 +26,16 @@ def about(expected, rel=1e-6):
     return pytest.approx(expected, rel=rel, abs=0)
 
 
+def on_rank_0(on, parts, types, cells):
+    return graph.adjacencylist(np.zeros((int(on.rank == 0), 1), dtype=np.int32))._cpp_object
+
+
 def mesh_from(x, cells, on=comm, ghosts=mesh.GhostMode.shared_facet, partitioner=None):
     x, cells = np.array(x, dtype=float), np.array(cells, dtype=np.int64)
     element = basix.ufl.element("Lagrange", CELLS[cells.shape[1] - 1], 1, shape=(x.shape[1],))
     keep = slice(None if on.rank == 0 else 0)
+    if len(cells) == 1 and not partitioner:  # ParMETIS refuses a graph without edges
+        partitioner = on_rank_0
     return mesh.create_mesh(
         on, cells[keep], element, x[keep], partitioner or mesh.create_cell_partitioner(ghosts, 2)
     )

@@ -17,8 +17,7 @@ pytestmark = pytest.mark.mpiexec
 )
 def test_under_mpiexec(ranks, tests, marks):
     options = "-x", "-q", "-p", "no:cacheprovider", "-m", f"parallel and not slow and {marks}"
-    # Under `-m mpi4py`, a rank that fails takes the others with it.
-    output = python("-m", "mpi4py", "-m", "pytest", *options, tests, ranks=ranks, cwd=ROOT)
+    output = python("-m", "pytest", *options, tests, ranks=ranks, cwd=ROOT)
     assert output.count(" passed") == ranks
 
 
