@@ -169,7 +169,8 @@ def test_unsplit_and_moved_meshes():
 @pytest.mark.parametrize(("tdim", "smoothness"), [(1, 2), (2, 1), (2, 2), (3, 1)])
 def test_polynomials_arrive_exactly_on_refined_meshes(tdim, smoothness):
     coarse = cube(tdim, 2, rough=True)
-    fine = ba.refine(ba.refine(coarse), [1] * (comm.rank == 0))
+    middle = ba.refine(coarse)
+    fine = ba.refine(middle, np.arange(middle.topology.index_map(tdim).size_local)[1:2])
     for element in space(coarse, smoothness).ufl_element(), ("DG", 2):
         u, w = (fem.Function(fem.functionspace(m, element)) for m in (coarse, fine))
         degree = u.ufl_element().degree
