@@ -40,8 +40,10 @@ def communicators_in_use():
     return highest
 
 
-def whole_programs(on):
-    V = space(ba.refine(ba.alfeld_split(mesh.create_unit_interval(on, 4))))
+def whole_programs(on, kept=[]):  # noqa: B006
+    if not kept:  # with ParMETIS, DOLFINx loses a communicator for each mesh that it partitions
+        kept.append(mesh.create_unit_interval(on, 4))
+    V = space(ba.refine(ba.alfeld_split(kept[0])))
     w, v = fem.Function(V), ufl.TestFunction(V)
     plate(V, clamped(V), u=w, multigrid=True).solve()
     ba.NonlinearProblem((bending(w, v) + w * v - v) * dx, w).solve()
