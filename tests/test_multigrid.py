@@ -25,6 +25,7 @@ pytestmark = pytest.mark.parallel
 @pytest.mark.parametrize(
     ("tdim", "smoothness", "n", "levels"), [(1, 1, 4, 3), (2, 1, 4, 4), (2, 2, 4, 3), (3, 1, 2, 2)]
 )
+@pytest.mark.sweep
 def test_multigrid_iterations_are_flat(tdim, smoothness, n, levels):
     msh, counts = cube(tdim, n), []
     for _ in range(levels):

@@ -114,6 +114,11 @@ def _size(comm: MPI.Comm, upper: NDArray) -> float:
     return _largest(comm, np.abs(finite[finite < (1 - ROUND_OFF) * _largest(comm, finite)]))
 
 
+def check_held(newton: Newton, y: NDArray, lower: NDArray, upper: NDArray) -> None:
+    """Raise if the Jacobian is singular with the values at their bounds held. Collective."""
+    _Held(newton, np.clip(y, lower, upper), (y <= lower) | (y >= upper))
+
+
 def pressed(newton: Newton, y: NDArray, lower: NDArray, upper: NDArray) -> NDArray:
     """A guess in balance, with each value held at the bound that it is pushed to. Collective."""
     push = newton.residual(y)

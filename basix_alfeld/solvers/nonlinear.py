@@ -24,7 +24,7 @@ from ..mesh.failures import warn_once
 from ..mesh.internals import unwrap
 from ..mesh.parallel import anywhere
 from ..space.layout import Functions, each
-from .bounds import Bound, Bounds, pressed, within_bounds
+from .bounds import Bound, Bounds, check_held, pressed, within_bounds
 from .ksp import LinearSolver, SingularError
 from .newton import Newton
 from .pacing import Pacing
@@ -244,6 +244,7 @@ class NonlinearProblem:
             snes.setVariableBounds(*vectors)
         newton.pacing.is_on = False
         try:
+            check_held(newton, guess, *self._present_bounds())  # PETSc would use up its steps
             return self._search_bounded(guess)
         except SingularError:  # as a plate is that only its floor holds, until it lies on it
             return self._search_bounded(pressed(newton, guess, *self._present_bounds()))
