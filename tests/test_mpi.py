@@ -11,7 +11,7 @@ pytestmark = pytest.mark.mpiexec
     [
         (2, "tests", "not sweep"),
         (3, "tests/test_partitions.py", "not sweep"),
-        (5, "tests/test_partitions.py", "not sweep"),
+        pytest.param(5, "tests/test_partitions.py", "not sweep", marks=pytest.mark.slow),
         pytest.param(2, "tests", "sweep", marks=pytest.mark.slow),
     ],
 )
