@@ -76,7 +76,9 @@ def test_loops_on_a_subcommunicator(work, count):
     try:
         usage = []
         for repeats in 10, count:
-            for _ in range(repeats):
+            for i in range(repeats):
+                if i % 20 == 0:  # UFL and tracebacks leave cycles, which are no leak
+                    gc.collect()
                 work(on)
             communicators = communicators_in_use()
             gc.collect()
