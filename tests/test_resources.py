@@ -1,5 +1,6 @@
 """Nothing dangles or leaks."""
 
+import ctypes
 import gc
 from contextlib import suppress
 
@@ -77,11 +78,12 @@ def test_loops_on_a_subcommunicator(work, count):
         usage = []
         for repeats in 10, count:
             for i in range(repeats):
-                if i % 20 == 0:  # UFL and tracebacks leave cycles, which are no leak
+                if repeats > 20 and i % 10 == 0:  # UFL and tracebacks leave cycles, which add up
                     gc.collect()
                 work(on)
             communicators = communicators_in_use()
             gc.collect()
+            ctypes.CDLL(None).malloc_trim(0)  # freed pages are no leak either
             usage.append((communicators, resident_bytes()))
     finally:
         gc.enable()
