@@ -81,10 +81,8 @@ def test_a_jacobian_is_there_before_the_first_solve():
 
 def test_conditions_that_the_assemblers_cannot_take():
     V = space(ba.alfeld_split(mesh_from(*disc_arrays(12))))
-    a, chords = (
-        ufl.TrialFunction(V) * ufl.TestFunction(V) * dx,
-        [ba.dirichletbc(V, orders=(0,), curved=True)],
-    )
+    a = ufl.TrialFunction(V) * ufl.TestFunction(V) * dx
+    chords = [ba.dirichletbc(V, orders=(0,), curved=True)]
     with pytest.raises(NotImplementedError, match=r"alfeld_split\(mesh, curved=True\)"):
         ba.assemble_matrix(a, bcs=chords)
     with pytest.raises(TypeError, match="by name"):

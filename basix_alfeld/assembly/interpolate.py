@@ -170,7 +170,8 @@ def point_values(
     elif element.basix_element.interpolation_is_identity:
         sample, dofmap = sampler(nodes), field.own_space.dofmap.list
         parts = (
-            (dofmap[site.split_cells].swapaxes(1, 2), sample(site)) for site in _node_sites(field)
+            (dofmap[site.split_cells].swapaxes(1, 2), sample(site))
+            for site in _interpolation_sites(field)
         )
     else:
         raise NotImplementedError(
@@ -265,7 +266,7 @@ def _cell_dofs(
                 yield site, block.dofs, np.einsum("tgc,gmc->tmc", along, moments)
 
 
-def _node_sites(field: Field) -> list[Site]:
+def _interpolation_sites(field: Field) -> list[Site]:
     """An ordinary field's interpolation points in the owned cells. A later site wins."""
     macro = field.macro
     rule = Rule(tuple(range(macro.tdim + 1)), field.own_space.element.interpolation_points)
@@ -281,7 +282,7 @@ def _ordinary_dofs(field: Field, sampler: _Sampler, nodes: NDArray) -> NDArray:
     target = fem.Function(field.own_space)
     with together(field.macro.comm):
         sample = sampler(nodes)
-        for site in _node_sites(field):
+        for site in _interpolation_sites(field):
             values = sample(site).transpose(0, 3, 1, 2).reshape(len(nodes), -1)
             cells = np.ascontiguousarray(site.split_cells.T, dtype=np.int32).ravel()
             target.interpolate(lambda _, values=values: values, cells)

@@ -53,13 +53,13 @@ def from_unrelated(target: fem.Function, source: fem.Function) -> None:
         whole, degree = broken(source.function_space), source.ufl_element().embedded_superdegree
         for part, entries in _parts(source):
             (copy := broken(part.function_space, degree)).interpolate(part)
-            _by_node(whole)[:, entries] = _by_node(copy)
+            _by_point(whole)[:, entries] = _by_point(copy)
         return from_unrelated(target, whole)
     if target.ufl_element().is_mixed:
         whole, degree = broken(target.function_space), target.ufl_element().embedded_superdegree
         from_unrelated(whole, source)
         for part, entries in _parts(target):
-            _by_node(copy := broken(part.function_space, degree))[:] = _by_node(whole)[:, entries]
+            _by_point(copy := broken(part.function_space, degree))[:] = _by_point(whole)[:, entries]
             part.interpolate(copy)
         return target.x.scatter_forward()
     padding = _OVERHANG * comm.allreduce(_sizes(other).max(initial=0), op=MPI.MAX)
@@ -90,7 +90,7 @@ def _parts(u: fem.Function) -> list[tuple[fem.Function, slice]]:
     return list(zip(parts, map(slice, ends, ends[1:]), strict=True))
 
 
-def _by_node(u: fem.Function) -> np.ndarray:
+def _by_point(u: fem.Function) -> np.ndarray:
     return u.x.array.reshape(-1, prod(u.ufl_shape))
 
 

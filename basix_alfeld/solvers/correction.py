@@ -79,9 +79,10 @@ def step_for(gauge: Gauge, residual: NDArray, y: NDArray, accelerated: bool) -> 
     if not accelerated:
         return step
     # GMRES is left-preconditioned, and sees each field in a unit of its own size.
-    units = system.constraints.by_dof(np.maximum(gauge.scales(y), gauge.norms(step)))
-    if anywhere(system.constraints.comm, not np.isfinite(units).all()):
+    sizes = np.maximum(gauge.scales(y), gauge.norms(step))
+    if not np.isfinite(sizes).all():
         return np.full_like(step, np.nan)
+    units = system.constraints.by_dof(sizes)
     first_norm = np.linalg.norm(gauge.norms(step / units))
     operator = shell(system.matrix, lambda x: system.inverse(system.action(units * x)) / units)
     ksp = PETSc.KSP().create(system.matrix.comm)

@@ -243,11 +243,12 @@ class NonlinearProblem:
                 vector.array[:] = np.clip(values, PETSc.NINFINITY, PETSc.INFINITY)
             snes.setVariableBounds(*vectors)
         newton.pacing.is_on = False
+        lower, upper = self._present_bounds()
         try:
-            check_held(newton, guess, *self._present_bounds())  # PETSc would use up its steps
+            check_held(newton, guess, lower, upper)  # PETSc would use up its steps
             return self._search_bounded(guess)
         except SingularError:  # as a plate is that only its floor holds, until it lies on it
-            return self._search_bounded(pressed(newton, guess, *self._present_bounds()))
+            return self._search_bounded(pressed(newton, guess, lower, upper))
 
     def _present_bounds(self) -> tuple[NDArray, NDArray]:
         """Those of the SNES, which a user may have set."""
