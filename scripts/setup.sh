@@ -15,8 +15,9 @@ new_venv() {
 }
 from_conda_forge() {
   echo "Installing DOLFINx from conda-forge" >&2
+  # Left to itself the solver may choose BLIS, with which MUMPS's solves take over twice as long.
   micromamba create --yes --quiet --prefix "$PWD/.venv/conda" --override-channels --channel conda-forge \
-    fenics-dolfinx=0.11 'petsc=*=real_*' mpich python=3.12 >&2 || { rm -rf .venv; return 0; }
+    fenics-dolfinx=0.11 'petsc=*=real_*' 'libblas=*=*openblas' mpich python=3.12 >&2 || { rm -rf .venv; return 0; }
   new_venv .venv/conda/bin/python -m venv --system-site-packages
   # MPICH's mpiexec looks for its proxy beside the name that it was called by.
   ln -s ../conda/bin/mpiexec ../conda/bin/hydra_pmi_proxy .venv/bin/
