@@ -10,6 +10,7 @@ from .reference.element import ReferenceElement, create_element
 from .reference.ufl_element import element
 
 if TYPE_CHECKING:
+    from .assemblers import assemble_matrix, assemble_scalar, assemble_vector, assign
     from .assembly.evaluate import evaluate
     from .assembly.forms import Form, form
     from .assembly.interpolate import interpolate
@@ -18,7 +19,6 @@ if TYPE_CHECKING:
     from .mesh.refine import refine
     from .mesh.split import SplitMesh, alfeld_split
     from .mesh.tags import transfer_meshtags
-    from .solvers.assemblers import assemble_matrix, assemble_scalar, assemble_vector, assign
     from .solvers.eigen import EigenProblem
     from .solvers.ksp import LinearSolveError, SingularError
     from .solvers.linear import LinearProblem
@@ -67,10 +67,10 @@ _MODULES = {
     "LinearProblem": "solvers.linear",
     "NonlinearProblem": "solvers.nonlinear",
     "alfeld_split": "mesh.split",
-    "assemble_matrix": "solvers.assemblers",
-    "assemble_scalar": "solvers.assemblers",
-    "assemble_vector": "solvers.assemblers",
-    "assign": "solvers.assemblers",
+    "assemble_matrix": "assemblers",
+    "assemble_scalar": "assemblers",
+    "assemble_vector": "assemblers",
+    "assign": "assemblers",
     "dirichletbc": "conditions.dirichlet",
     "evaluate": "assembly.evaluate",
     "form": "assembly.forms",

@@ -1,4 +1,4 @@
-"""Every use of the private names of Basix and UFL. Those of DOLFINx are in `mesh/internals.py`."""
+"""Every use of the private names of Basix and UFL. Those of DOLFINx are in `internals.py`."""
 
 from __future__ import annotations
 

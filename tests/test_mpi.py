@@ -10,8 +10,8 @@ pytestmark = pytest.mark.mpiexec
     ("ranks", "tests", "marks"),
     [
         (2, "tests", "not sweep"),
-        (3, "tests/test_partitions.py", "not sweep"),
-        pytest.param(5, "tests/test_partitions.py", "not sweep", marks=pytest.mark.slow),
+        (3, "tests/mesh/test_partitions.py", "not sweep"),
+        pytest.param(5, "tests/mesh/test_partitions.py", "not sweep", marks=pytest.mark.slow),
         pytest.param(2, "tests", "sweep", marks=pytest.mark.slow),
     ],
 )

@@ -12,9 +12,9 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from ..mesh.arcs import chords_as_arcs
-from ..mesh.failures import together
+from ..mesh.curved.arcs import chords_as_arcs
 from ..mesh.macro import arc_indices, macro_mesh
+from ..parallel.failures import together
 from ..reference.polynomials import barycentric, lagrange_element
 from ..space.basis import SmoothBasis
 from ..space.layout import fields_of

@@ -13,9 +13,9 @@ from ufl.algorithms.analysis import extract_constants
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from ..mesh.failures import together
 from ..mesh.locate import locate
 from ..mesh.macro import MacroMesh, is_split, macro_mesh
+from ..parallel.failures import together
 from ..space.layout import Layout
 from ..space.points import scattered_sites
 from ..symbolic.analysis import factorise

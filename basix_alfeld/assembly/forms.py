@@ -12,8 +12,8 @@ import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from ..mesh.failures import together, warn_once
 from ..mesh.macro import macro_mesh
+from ..parallel.failures import together, warn_once
 from ..private import form_cache
 from ..space.layout import Functions, Layout, LocalVector, Spaces, each
 from ..space.numbering import Numbering

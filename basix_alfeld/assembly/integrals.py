@@ -11,7 +11,7 @@ import numpy as np
 import ufl
 from numpy.typing import NDArray
 
-from ..mesh.arcs import SAMPLES
+from ..mesh.curved.arcs import SAMPLES
 from ..mesh.macro import MacroMesh
 from ..symbolic.analysis import Terms, estimate_degree, factorise
 from ..symbolic.graph import Jet

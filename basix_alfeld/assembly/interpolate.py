@@ -13,9 +13,9 @@ from dolfinx import fem
 from numpy.typing import NDArray
 from ufl.algorithms import extract_coefficients
 
-from ..mesh.failures import together
 from ..mesh.macro import Ancestry, is_split, macro_mesh
-from ..mesh.parallel import anywhere, lasting, local_size, share
+from ..parallel.exchange import anywhere, lasting, local_size, share
+from ..parallel.failures import together
 from ..reference.dofs import DofBlock
 from ..reference.polynomials import lowered, symmetric_power
 from ..space.basis import SmoothBasis

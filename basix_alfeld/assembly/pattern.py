@@ -19,8 +19,8 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from ..arrays import distinct, runs
-from ..mesh.failures import together
-from ..mesh.parallel import Route, anywhere, owners
+from ..parallel.exchange import Route, anywhere, owners
+from ..parallel.failures import together
 from ..space.numbering import Bundles, Numbering
 from . import aij
 

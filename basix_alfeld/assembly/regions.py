@@ -10,11 +10,11 @@ import basix
 import numpy as np
 from numpy.typing import NDArray
 
-from ..mesh.failures import together
-from ..mesh.internals import unwrap
+from ..internals import unwrap
 from ..mesh.macro import MacroMesh, arc_indices, cell_entities, facet_opposites
-from ..mesh.parallel import anywhere, local_size, share
 from ..mesh.tags import checked_indices
+from ..parallel.exchange import anywhere, local_size, share
+from ..parallel.failures import together
 from ..reference.parameters import CELL_NAMES
 from ..reference.polynomials import barycentric, sub_simplices
 from ..space.points import Rule, Site, arc_batches, arc_site, batches, curved_site

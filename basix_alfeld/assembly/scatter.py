@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from ..mesh.failures import together
+from ..parallel.failures import together
 from ..space import kernel
 from ..space.numbering import Numbering
 from ..space.points import Site

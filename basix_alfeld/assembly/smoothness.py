@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..mesh.failures import warn_once
 from ..mesh.quality import thinnest_cell
+from ..parallel.failures import warn_once
 from ..space.kinks import kink_size
 from ..space.layout import each
 from ..symbolic.graph import Jet

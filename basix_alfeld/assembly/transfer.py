@@ -11,9 +11,9 @@ import numpy as np
 from dolfinx import fem, mesh
 from mpi4py import MPI
 
-from ..mesh.failures import together
 from ..mesh.macro import MacroMesh
-from ..mesh.parallel import lasting, local_size
+from ..parallel.exchange import lasting, local_size
+from ..parallel.failures import together
 from ..symbolic.lowering import Lowering
 from ..symbolic.parents import unmixed
 from ..symbolic.program import Program

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from matplotlib.figure import Figure
 from mpi4py import MPI
 
-from ..mesh.failures import together
+from ..parallel.failures import together
 from ..reference.ufl_element import element
 from .manufactured import Errors, ring_mesh, solve, unit_mesh, unstructured_mesh
 

@@ -15,10 +15,10 @@ from scipy.spatial import Delaunay
 # isort: split
 from dolfinx import fem, mesh
 
+from ..assemblers import assemble_scalar
 from ..conditions.dirichlet import dirichletbc
 from ..mesh.split import alfeld_split
 from ..reference.parameters import CELL_NAMES
-from ..solvers.assemblers import assemble_scalar
 from ..solvers.linear import LinearProblem
 from ..space.layout import num_dofs
 

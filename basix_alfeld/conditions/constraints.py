@@ -12,10 +12,10 @@ from dolfinx import fem
 from numpy.typing import NDArray
 from scipy import sparse
 
-from ..mesh.failures import together
-from ..mesh.internals import unwrap
+from ..internals import unwrap
 from ..mesh.macro import Ancestry
-from ..mesh.parallel import Route, anywhere
+from ..parallel.exchange import Route, anywhere
+from ..parallel.failures import together
 from ..reference.dofs import DofBlock
 from ..space.basis import SmoothBasis
 from ..space.layout import Layout, each

@@ -20,7 +20,7 @@ from numpy.polynomial import legendre
 from numpy.typing import NDArray
 
 from ..assembly.interpolate import derivatives
-from ..mesh.arcs import Arcs, edge_ends
+from ..mesh.curved.arcs import Arcs, edge_ends
 from ..reference.dofs import DofBlock
 from ..reference.polynomials import bernstein, multi_indices, multinomials, symmetric_power
 from ..space.basis import SmoothBasis

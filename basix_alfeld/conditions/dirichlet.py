@@ -13,13 +13,13 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..assembly.interpolate import Data, as_data, derivatives, field_components, is_python_function
 from ..assembly.smoothness import kinks, warn_of_kinks
-from ..mesh.arcs import Arcs
-from ..mesh.curves import inherited, with_ghosts
-from ..mesh.failures import warn_once
+from ..mesh.curved.arcs import Arcs
+from ..mesh.curved.curves import inherited, with_ghosts
+from ..mesh.curved.outline import Outline, too_coarse
 from ..mesh.macro import Ancestry, MacroMesh, arc_indices, facet_opposites, spanned_entities
-from ..mesh.outline import Outline, too_coarse
-from ..mesh.parallel import anywhere
 from ..mesh.tags import on_macro_cells
+from ..parallel.exchange import anywhere
+from ..parallel.failures import warn_once
 from ..reference.dofs import DofBlock
 from ..reference.mapping import normal_frame
 from ..reference.polynomials import sub_simplices, symmetric_power

@@ -13,10 +13,10 @@ from numpy.typing import ArrayLike
 from ..assembly.evaluate import at_points
 from ..assembly.interpolate import Data, as_data, field_components
 from ..assembly.smoothness import higher_jets, warn_of_kinks
-from ..mesh.failures import together
 from ..mesh.locate import locate
 from ..mesh.macro import Ancestry
-from ..mesh.parallel import anywhere
+from ..parallel.exchange import anywhere
+from ..parallel.failures import together
 from ..space.layout import Field
 from ..symbolic.lowering import Lowering
 from ..symbolic.program import Program

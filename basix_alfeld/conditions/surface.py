@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 
 from ..arrays import padded_groups
 from ..mesh.macro import Ancestry, MacroMesh, arc_indices, facet_entities, spanned_entities
-from ..mesh.parallel import Route
 from ..mesh.quality import CORNER_ANGLE, ROUNDING, facet_areas, facet_tilts, least_turns
+from ..parallel.exchange import Route
 
 # Shallow corners look like a curve if their facets face many ways. A few are enough if the corners
 # are clearly more than rounding. Each pair is a number of normals and the distance that parts two.

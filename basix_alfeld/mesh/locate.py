@@ -10,8 +10,8 @@ from dolfinx import geometry
 from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 
-from .failures import together
-from .internals import input_cell_indices
+from ..internals import input_cell_indices
+from ..parallel.failures import together
 from .macro import MacroMesh, arc_indices
 
 # A point is on a facet if it is only the round-off of its coordinates away.

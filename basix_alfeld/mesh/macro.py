@@ -20,11 +20,11 @@ from dolfinx.common import IndexMap
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from ..internals import unwrap
+from ..parallel.exchange import anywhere, lasting, local_size, share
 from ..reference.mapping import entity_frame, invert
 from ..reference.polynomials import sub_simplices, symmetric_power
-from .arcs import Arcs
-from .internals import unwrap
-from .parallel import anywhere, lasting, local_size, share
+from .curved.arcs import Arcs
 from .remedies import remedy
 
 

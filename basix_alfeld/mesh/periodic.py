@@ -11,9 +11,9 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from . import internals
+from .. import internals
+from ..parallel.exchange import global_indices, lasting, offsets, owners
 from .macro import Entities, MacroMesh, facet_entities
-from .parallel import global_indices, lasting, offsets, owners
 
 
 def identify_sides(macro: MacroMesh) -> tuple[list[Entities], NDArray]:

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .internals import input_cell_indices
+from ..internals import input_cell_indices
+from ..parallel.exchange import anywhere
 from .macro import MacroMesh, facet_opposites
-from .parallel import anywhere
 
 # A boundary that turns by this much has a true corner. A chamfer's 45 degrees is one.
 CORNER_ANGLE = np.radians(44)

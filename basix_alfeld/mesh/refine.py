@@ -6,13 +6,13 @@ import numpy as np
 from dolfinx import mesh
 from numpy.typing import ArrayLike, NDArray
 
+from ..internals import with_vertices
+from ..parallel.exchange import anywhere, local_size, share
+from ..parallel.failures import together
 from ..reference.mapping import generic_axes
 from ..reference.polynomials import sub_simplices
-from .curves import inherited, set_arcs
-from .failures import together
-from .internals import with_vertices
+from .curved.curves import inherited, set_arcs
 from .macro import Ancestry, MacroMesh, arc_indices, macro_mesh
-from .parallel import anywhere, local_size, share
 from .split import SplitMesh, split_cells
 from .tags import checked_indices
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from . import internals
+from .. import internals
 
 _NOT_SPLIT = "This mesh did not come from alfeld_split"
 

@@ -13,15 +13,8 @@ from dolfinx import mesh
 from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 
-from ..reference.mapping import generic_axes
-from ..reference.parameters import CELL_NAMES
-from ..reference.polynomials import sub_simplices
-from . import internals
-from .curves import bend
-from .failures import together, warn_once
-from .levelsets import LevelSet
-from .macro import Entities, MacroMesh, cell_entities, register, spanned_entities
-from .parallel import (
+from .. import internals
+from ..parallel.exchange import (
     global_indices,
     joined_numbering,
     lasting,
@@ -29,6 +22,13 @@ from .parallel import (
     local_size,
     share,
 )
+from ..parallel.failures import together, warn_once
+from ..reference.mapping import generic_axes
+from ..reference.parameters import CELL_NAMES
+from ..reference.polynomials import sub_simplices
+from .curved.curves import bend
+from .curved.levelsets import LevelSet
+from .macro import Entities, MacroMesh, cell_entities, register, spanned_entities
 from .periodic import identify_sides
 
 # UFL nests a sum of n terms n deep, and recurses through it for every term that is added. Python's

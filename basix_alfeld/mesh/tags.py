@@ -6,8 +6,9 @@ import numpy as np
 from dolfinx import mesh
 from numpy.typing import ArrayLike, NDArray
 
-from .failures import together
-from .internals import unwrap
+from ..internals import unwrap
+from ..parallel.exchange import local_size, share
+from ..parallel.failures import together
 from .macro import (
     MacroMesh,
     cell_entities,
@@ -15,7 +16,6 @@ from .macro import (
     spanned_entities,
     subcell_vertices,
 )
-from .parallel import local_size, share
 
 
 def transfer_meshtags(split_mesh: mesh.Mesh, tags: mesh.MeshTags) -> mesh.MeshTags:

@@ -17,8 +17,8 @@ from petsc4py import PETSc
 from ..assembly.evaluate import Expression, as_expression
 from ..assembly.interpolate import field_components, point_values
 from ..conditions.constraints import Constraints
-from ..mesh.failures import together
-from ..mesh.parallel import anywhere
+from ..parallel.exchange import anywhere
+from ..parallel.failures import together
 from ..symbolic.lowering import Lowering
 from .correction import correct
 from .ksp import LinearSolver

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from ..mesh.parallel import anywhere
+from ..parallel.exchange import anywhere
 from .petsc import Operator, own_exceptions, shell, solve
 from .steps import CONVERGED, SHRUNK, USELESS, Gauge, Steps, System
 

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from ..assembly.forms import Form, checked_form, form
 from ..conditions.constraints import BoundaryCondition
-from ..mesh.parallel import anywhere
+from ..parallel.exchange import anywhere
 from ..space.layout import Functions, each
 from .krylov import SLACK, Krylov
 from .modes import Modes

@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ..conditions.constraints import Constraints
-from ..mesh.failures import checkpoint, warn_once
-from ..mesh.parallel import anywhere
 from ..mesh.quality import thinnest_cell
+from ..parallel.exchange import anywhere
+from ..parallel.failures import checkpoint, warn_once
 from .correction import probe, step_for
 from .multigrid import Multigrid
 from .petsc import (

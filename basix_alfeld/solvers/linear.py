@@ -16,7 +16,7 @@ from ..assembly.forms import Blocks, Form, checked_form
 from ..conditions.constraints import BoundaryCondition
 from ..conditions.dirichlet import ConditionData
 from ..conditions.reactions import reaction
-from ..mesh.parallel import anywhere
+from ..parallel.exchange import anywhere
 from ..space.layout import Functions
 from .correction import corrected_solution
 from .ksp import LinearSolver

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import NDArray
 
-from ..mesh.failures import warn_once
+from ..parallel.failures import warn_once
 from .krylov import Krylov
 from .ksp import SINGULAR, SingularError
 from .pencil import Pencil, Shifted

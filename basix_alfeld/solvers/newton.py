@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ..assembly.forms import Form, Unknown
-from ..mesh.parallel import anywhere
+from ..parallel.exchange import anywhere
 from ..space.layout import Functions, each
 from .correction import Answer, correct, step_for
 from .ksp import LinearSolveError, LinearSolver, allowed_error

@@ -20,9 +20,9 @@ from ..conditions.constraints import BoundaryCondition, Constraints
 from ..conditions.dirichlet import ConditionData
 from ..conditions.equations import Condition
 from ..conditions.reactions import reaction
-from ..mesh.failures import warn_once
-from ..mesh.internals import unwrap
-from ..mesh.parallel import anywhere
+from ..internals import unwrap
+from ..parallel.exchange import anywhere
+from ..parallel.failures import warn_once
 from ..space.layout import Functions, each
 from .bounds import Bound, Bounds, check_held, pressed, within_bounds
 from .ksp import LinearSolver, SingularError

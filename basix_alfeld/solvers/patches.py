@@ -15,8 +15,8 @@ from petsc4py import PETSc
 
 from ..arrays import distinct, runs, sorted_set
 from ..compiled import Library, pointer
-from ..mesh.failures import is_interrupted, together
-from ..mesh.parallel import Route
+from ..parallel.exchange import Route
+from ..parallel.failures import is_interrupted, together
 from ..reference.polynomials import sub_simplices
 from ..space.numbering import Numbering
 

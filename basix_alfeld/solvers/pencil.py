@@ -16,8 +16,8 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ..assembly.interpolate import interpolate
-from ..mesh.failures import warn_once
-from ..mesh.parallel import anywhere
+from ..parallel.exchange import anywhere
+from ..parallel.failures import warn_once
 from ..reference.mapping import generic_axes
 from ..space.layout import each
 from .correction import Answer, corrected_solution, linear_residual

@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ..conditions.constraints import Constraints
-from ..mesh.failures import deferred_interrupts, deferring, together
-from ..mesh.parallel import anywhere
+from ..parallel.exchange import anywhere
+from ..parallel.failures import deferred_interrupts, deferring, together
 
 # A collective map between the owned entries of vectors.
 Operator = Callable[[NDArray], NDArray]

@@ -12,7 +12,7 @@ from petsc4py import PETSc
 
 from ..assembly.forms import Form, Unknown, checked_form
 from ..conditions.constraints import Constraints, as_list
-from ..mesh.parallel import anywhere
+from ..parallel.exchange import anywhere
 from ..space.layout import Functions, Layout, check_scalar_type, each
 from .multigrid import Multigrid
 from .petsc import multiply, random_vector

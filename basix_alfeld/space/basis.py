@@ -15,9 +15,9 @@ from dolfinx import fem, la
 from dolfinx.common import IndexMap
 from numpy.typing import NDArray
 
-from ..mesh.failures import together
 from ..mesh.macro import MacroMesh
-from ..mesh.parallel import joined_numbering, local_size
+from ..parallel.exchange import joined_numbering, local_size
+from ..parallel.failures import together
 from ..reference.dofs import DofBlock
 from ..reference.element import ReferenceElement
 from ..reference.mapping import Recipe, cell_factors

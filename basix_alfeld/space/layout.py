@@ -12,9 +12,9 @@ import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from ..mesh.internals import unwrap
+from ..internals import unwrap
 from ..mesh.macro import MacroMesh, macro_mesh
-from ..mesh.parallel import local_size, offsets
+from ..parallel.exchange import local_size, offsets
 from ..reference.ufl_element import AlfeldElement
 from .basis import Basis, SmoothBasis, StockBasis
 from .points import Site, batches

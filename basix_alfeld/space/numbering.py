@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from ..arrays import runs
-from ..mesh.parallel import Route, local_size, offsets
+from ..parallel.exchange import Route, local_size, offsets
 from . import kernel
 from .basis import Basis
 from .layout import Layout

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..compiled import GROUP
-from ..mesh.arcs import Arcs
+from ..mesh.curved.arcs import Arcs
 from ..mesh.macro import subcell_vertices
 from ..reference.polynomials import barycentric, snapped
 

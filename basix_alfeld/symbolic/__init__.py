@@ -1,1 +1,1 @@
-"""UFL expressions as graphs of scalar operations that NumPy evaluates on batches of cells."""
+"""UFL expressions as graphs of scalar operations, and the machine in C that evaluates them."""

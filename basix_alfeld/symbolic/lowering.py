@@ -14,8 +14,8 @@ from ufl import classes as uc
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_geometry_lowering import apply_geometry_lowering
 
-from ..mesh.failures import together
 from ..mesh.macro import MacroMesh, macro_mesh
+from ..parallel.failures import together
 from ..private import operator_name
 from ..space.layout import Field, Spaces, check_scalar_type, each, fields_of
 from . import machine

@@ -8,9 +8,9 @@ import basix.ufl
 import numpy as np
 from dolfinx import fem
 
-from ..mesh.failures import together
 from ..mesh.macro import Ancestry, MacroMesh
-from ..mesh.parallel import anywhere
+from ..parallel.exchange import anywhere
+from ..parallel.failures import together
 from ..space.points import Rule
 
 

@@ -10,10 +10,10 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from ..assembly.blocks import check_no_block_is_lost
-from ..assembly.forms import Form, checked_form
-from ..conditions.constraints import BoundaryCondition, Constraints, as_list, shared_constraints
-from ..space.layout import Functions, Layout, check_scalar_type, each
+from .assembly.blocks import check_no_block_is_lost
+from .assembly.forms import Form, checked_form
+from .conditions.constraints import BoundaryCondition, Constraints, as_list, shared_constraints
+from .space.layout import Functions, Layout, check_scalar_type, each
 
 
 def _form_of(first: Any, refill: Any, kind: type) -> Any:

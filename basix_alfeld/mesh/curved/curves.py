@@ -12,15 +12,15 @@ import basix
 import numpy as np
 from numpy.typing import NDArray
 
-from ..reference.polynomials import barycentric, lagrange_element, sub_simplices
+from ...parallel.exchange import Route, anywhere
+from ...parallel.failures import together, warn_once
+from ...reference.polynomials import barycentric, lagrange_element, sub_simplices
+from ..macro import Ancestry, MacroMesh, arc_indices, facet_entities, spanned_entities
+from ..quality import facet_tilts
 from . import levelsets
 from .arcs import SAMPLES, Arcs, chords_as_arcs, cross, edge_ends
-from .failures import together, warn_once
 from .levelsets import LevelSet
-from .macro import Ancestry, MacroMesh, arc_indices, facet_entities, spanned_entities
 from .outline import Outline, too_coarse
-from .parallel import Route, anywhere
-from .quality import facet_tilts
 
 _ROUND_OFF = 1e-13  # of a coordinate, after a root has been found
 

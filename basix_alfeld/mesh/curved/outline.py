@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..arrays import padded_groups
+from ...arrays import padded_groups
+from ...parallel.exchange import Route
+from ..macro import MacroMesh, arc_indices
+from ..quality import CORNER_ANGLE, facet_tilts, least_turns
 from .arcs import SAMPLES, Arcs, chords_as_arcs, edge_ends
-from .macro import MacroMesh, arc_indices
-from .parallel import Route
-from .quality import CORNER_ANGLE, facet_tilts, least_turns
 
 _COARSEST_TURN = np.radians(80)  # a pentagon may stand for a circle, but a square is a square
 _SHARPEST_TIP = np.radians(120)  # that a coarse oval may have

@@ -12,7 +12,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
-from . import internals
+from .. import internals
 
 _COMMUNICATORS: dict[tuple[int, ...], MPI.Comm] = {}
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import ufl
+from formulas import dimension_theorem
 from problems import (
     about,
     at,
@@ -17,7 +18,6 @@ from problems import (
     stock_integral,
     unit_mesh,
 )
-from test_parameters import dimension_theorem
 
 from basix_alfeld.cli.convergence import reference_errors
 from basix_alfeld.cli.manufactured import solve

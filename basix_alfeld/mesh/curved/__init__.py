@@ -1,0 +1,1 @@
+"""The true boundary of a mesh whose facets only approximate it."""

@@ -1,0 +1,1 @@
+"""What the ranks do together: exchanges of arrays, and errors that reach them all."""
