@@ -19,10 +19,10 @@ if TYPE_CHECKING:
     from .mesh.refine import refine
     from .mesh.split import SplitMesh, alfeld_split
     from .mesh.tags import transfer_meshtags
-    from .solvers.eigen import EigenProblem
-    from .solvers.ksp import LinearSolveError, SingularError
+    from .solvers.eigen.problem import EigenProblem
+    from .solvers.errors import LinearSolveError, SingularError
     from .solvers.linear import LinearProblem
-    from .solvers.nonlinear import NonlinearProblem
+    from .solvers.nonlinear.problem import NonlinearProblem
     from .space.layout import num_dofs
 
 __version__ = "0.1.0"
@@ -59,13 +59,13 @@ __all__ = [
 _MODULES = {
     "DirichletBC": "conditions.dirichlet",
     "Form": "assembly.forms",
-    "LinearSolveError": "solvers.ksp",
+    "LinearSolveError": "solvers.errors",
     "PointSupport": "conditions.points",
-    "SingularError": "solvers.ksp",
+    "SingularError": "solvers.errors",
     "SplitMesh": "mesh.split",
-    "EigenProblem": "solvers.eigen",
+    "EigenProblem": "solvers.eigen.problem",
     "LinearProblem": "solvers.linear",
-    "NonlinearProblem": "solvers.nonlinear",
+    "NonlinearProblem": "solvers.nonlinear.problem",
     "alfeld_split": "mesh.split",
     "assemble_matrix": "assemblers",
     "assemble_scalar": "assemblers",

@@ -15,7 +15,8 @@ from petsc4py import PETSc
 _PETSC = ctypes.CDLL(PETSc.__file__)
 
 
-def _call(name: str, *arguments: Any) -> None:
+def call_petsc(name: str, *arguments: Any) -> None:
+    """Call a function of PETSc's C interface, and raise if it fails."""
     if error := getattr(_PETSC, name)(*arguments):
         raise PETSc.Error(error)
 
@@ -25,7 +26,7 @@ def _blocks(A: PETSc.Mat) -> list[ctypes.c_void_p]:
     if A.getType() == PETSc.Mat.Type.SEQAIJ:
         return [ctypes.c_void_p(A.handle)]
     blocks = [ctypes.c_void_p(), ctypes.c_void_p()]
-    _call("MatMPIAIJGetSeqAIJ", ctypes.c_void_p(A.handle), *map(ctypes.byref, blocks), None)
+    call_petsc("MatMPIAIJGetSeqAIJ", ctypes.c_void_p(A.handle), *map(ctypes.byref, blocks), None)
     return blocks
 
 
@@ -36,10 +37,10 @@ def fingerprint(A: PETSc.Mat) -> tuple[Any, ...] | None:
     marks: list[Any] = [A.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"]]
     for block in _blocks(A):
         state, array = ctypes.c_int64(), ctypes.c_void_p()
-        _call("MatGetNonzeroState", block, ctypes.byref(state))
-        _call("MatSeqAIJGetArrayRead", block, ctypes.byref(array))
+        call_petsc("MatGetNonzeroState", block, ctypes.byref(state))
+        call_petsc("MatSeqAIJGetArrayRead", block, ctypes.byref(array))
         marks += [state.value, array.value]
-        _call("MatSeqAIJRestoreArrayRead", block, ctypes.byref(array))
+        call_petsc("MatSeqAIJRestoreArrayRead", block, ctypes.byref(array))
     return tuple(marks)
 
 
@@ -49,7 +50,7 @@ def values(A: PETSc.Mat, sizes: Sequence[int] | NDArray) -> Iterator[list[NDArra
     blocks = _blocks(A)
     pointers = [ctypes.POINTER(ctypes.c_double)() for _ in sizes]
     for block, array in zip(blocks, pointers, strict=False):
-        _call("MatSeqAIJGetArray", block, ctypes.byref(array))
+        call_petsc("MatSeqAIJGetArray", block, ctypes.byref(array))
     try:
         yield [
             np.ctypeslib.as_array(array, (size,)) if size else np.zeros(0)
@@ -57,4 +58,4 @@ def values(A: PETSc.Mat, sizes: Sequence[int] | NDArray) -> Iterator[list[NDArra
         ]
     finally:
         for block, array in zip(blocks, pointers, strict=False):
-            _call("MatSeqAIJRestoreArray", block, ctypes.byref(array))
+            call_petsc("MatSeqAIJRestoreArray", block, ctypes.byref(array))

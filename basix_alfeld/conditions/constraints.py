@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from typing import Any, TypeAlias
 
@@ -256,6 +256,13 @@ class Constraints:
     def by_dof(self, by_field: NDArray) -> NDArray:
         """For each free DOF, its field's entry. Not collective."""
         return np.repeat(by_field, [part.stop - part.start for part in self.parts])
+
+    def by_field(self, y: NDArray) -> Iterator[NDArray]:
+        """For each field, a vector that is y in it and zero in the others. Not collective."""
+        for part in self.parts:
+            own = np.zeros_like(y)
+            own[part] = y[part]
+            yield own
 
     def resized(self, y: NDArray, sizes: NDArray) -> NDArray:
         """y with each field scaled to this size, unless it is zero."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,11 +19,17 @@ from ..conditions.dirichlet import ConditionData
 from ..conditions.reactions import reaction
 from ..parallel.exchange import anywhere
 from ..space.layout import Functions
-from .correction import corrected_solution
-from .ksp import LinearSolver
-from .petsc import Options, guarded
-from .steps import Gauge
-from .system import ReducedMatrix, constrain, field_splits, kept_on_failure, square_form
+from .accuracy.gauge import Answer, Gauge, System
+from .accuracy.refinement import refined_solution, unrefined
+from .common import constrain, field_splits, solving, square_form
+from .equations import Equations, ReducedMatrix
+from .errors import LinearSolveError
+from .petsc.ksp import is_reused
+from .petsc.operators import multiply
+from .petsc.options import Options
+from .preconditioner import Preconditioner
+from .report import report
+from .verdict import check_balance, judge, judge_uncorrected
 
 
 class LinearProblem:
@@ -105,11 +112,10 @@ class LinearProblem:
         self.iterations = 0
         self.solver = PETSc.KSP().create(layout.comm)
         self.solver.setOperators(self.A, self._matrices[-1].matrix)
-        options = Options(petsc_options_prefix, petsc_options)
-        self._linear = LinearSolver(
-            self.solver, options, self._constraints, self._matrices[-1].multigrid, self.fields
+        self._options = Options(petsc_options_prefix, petsc_options)
+        self._preconditioner = Preconditioner(
+            self.solver, self._options, self._constraints, self._matrices[-1].multigrid, self.fields
         )
-        self._is_judged = False
         with suppress(ValueError):  # data that is not yet finite, which `solve` reports
             self._assemble()
 
@@ -126,8 +132,19 @@ class LinearProblem:
             >>> ba.LinearProblem(a, v * dx, bcs=[clamped], u=w).solve() is w
             True
         """
-        with kept_on_failure(self.u), guarded(self._constraints.comm, self.solver):
-            self._constraints.layout.write(self._solution(), self.u)
+        constraints = self._constraints
+        with solving("LinearProblem", constraints, self._options, [self.solver], self.u):
+            for form in filter(None, [self.L, *(matrix.form for matrix in self._matrices)]):
+                form.check_data()
+            system = self._system()
+            load = self._point_loads.vector() + (self.L.vector() if self.L else 0)
+            equations = Equations.with_present_data(constraints, self.a, load)
+            y = self._solution(equations, system)
+            self._options.warn_of_unused(constraints.comm)
+            self.x.array[:] = y
+            if self.bcs:  # now, since u may be part of the forms
+                self._forces = equations.forces(y)
+            constraints.layout.write(equations.dofs(y), self.u)
         return self.u
 
     def reaction(self, bc: BoundaryCondition, motion: ConditionData = 1) -> float:
@@ -152,56 +169,60 @@ class LinearProblem:
         """
         return reaction(self._constraints, self._forces, bc, motion)
 
-    def _solution(self) -> NDArray:
-        """The owned DOFs."""
-        constraints, comm = self._constraints, self._constraints.comm
-        constraints.layout.macro.check_unmoved()
-        for form in filter(None, [self.L, *(matrix.form for matrix in self._matrices)]):
-            form.check_data()
-        system = self._linear.system(self._matrices[0].action)
-        self._assemble()
-        if not self._is_judged:
-            self._linear.matrix_changed()
-            self._linear.check_regular(system)
-            self._is_judged = True
+    def _system(self) -> System:
+        """The present equations, with a solver that is known to work on them."""
+        solver = self._preconditioner
+        system = partial(solver.system, self._matrices[0].action, partial(multiply, self.A))
+        is_new = self._assemble()
+        if not solver.is_ready:
+            solver.update("there is none yet")
+        elif is_new and not (is_reused(self.solver.getPC()) and solver.fits(system())):
+            solver.update("the matrix has changed")
+        solver.check_regular(system())
+        return system()
 
-        g = constraints.offset()
-        load = self._point_loads.vector() + (self.L.vector() if self.L else 0)
-
-        def residual(y: NDArray) -> NDArray:
-            # The actions of g and of Z y are each large near the boundary, so sum these first.
-            return constraints.restrict(load - self.a.vector(trial=constraints.expand(y) + g))
-
-        has_data = anywhere(comm, g.any())
-        b = residual(np.zeros(len(constraints.free))) if has_data else constraints.restrict(load)
+    def _solution(self, equations: Equations, system: System) -> NDArray:
+        """The free DOFs, once they have passed the test of an answer."""
+        constraints, solver = self._constraints, self._preconditioner
+        if anywhere(constraints.comm, equations.offset.any()):
+            b = equations.residual(np.zeros(len(constraints.free)))
+        else:
+            b = constraints.restrict(equations.load)
         self.b.array[:] = b
-        if anywhere(comm, not np.isfinite(b).all()):
+        if anywhere(constraints.comm, not np.isfinite(b).all()):
             raise ValueError("The load is not finite. Check L for NaN or a division by zero.")
 
-        y, least = self._linear.inverse(b), constraints.offset_norms(g)
+        y = solver.solve(b)
         self.iterations = self.solver.getIterationNumber()
+        report(f"{self.solver.getType()} took {self.iterations} iteration(s)")
         if self._correct:
-            y, error, _ = corrected_solution(system, residual, y, least, self._linear.is_faithful)
-            self._linear.judge(error)
-        else:
-            error = self._linear.error_of(Gauge(system, least), residual(y), y)
-            asked = 0 if self.solver.getType() == "preonly" else self.solver.rtol
-            self._linear.judge_uncorrected(error, asked)
-        self.x.array[:] = y
-        x = constraints.expand(y) + g
-        if self.bcs:  # now, since u may be part of the forms
-            self._forces = self.a.vector(trial=x) - load
-        return x
+            answer = refined_solution(system, equations.residual, y, equations.least)
+            check_balance(system, equations.residual, answer.y, solver)
+            judge(answer, solver)
+            return answer.y
 
-    def _assemble(self) -> None:
-        """Unless the matrices are up to date."""
+        if solver.is_direct:
+            check_balance(system, equations.residual, y, solver)
+        gauge = Gauge(system, equations.least)
+        try:
+            error = gauge.error(unrefined(gauge, equations.residual, y, is_linear=True))
+        except LinearSolveError:  # the KSP cannot even find the error, of which the user is warned
+            error = np.inf
+        asked = 0 if self.solver.getType() == "preonly" else self.solver.rtol
+        judge_uncorrected(Answer(y, error), solver, asked)
+        return y
+
+    def _assemble(self) -> bool:
+        """Bring the matrices up to date, and say whether they have changed."""
         state = [array for matrix in self._matrices for array in matrix.form.state()]
         unchanged = self._state is not None and all(map(np.array_equal, state, self._state))
-        if anywhere(self._constraints.comm, not unchanged):
-            self._state, self._is_judged = None, False
-            for matrix in self._matrices:
-                matrix.assemble()
-            self._state = [array.copy() for array in state]
+        if not anywhere(self._constraints.comm, not unchanged):
+            return False
+        self._state = None
+        for matrix in self._matrices:
+            matrix.assemble()
+        self._state = [array.copy() for array in state]
+        return True
 
 
 def _is_zero(L: Any) -> bool:

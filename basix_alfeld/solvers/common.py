@@ -1,24 +1,24 @@
-"""A problem's free DOFs, and its matrices in them."""
+"""What the three problem classes share: the checks of their arguments, and a solve's frame."""
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from ..assembly.forms import Form, Unknown, checked_form
+from ..assembly.forms import Form, checked_form
 from ..conditions.constraints import Constraints, as_list
 from ..parallel.exchange import anywhere
+from ..parallel.failures import warn_once
 from ..space.layout import Functions, Layout, check_scalar_type, each
-from .multigrid import Multigrid
-from .petsc import multiply, random_vector
-
-# The relative round-off of an assembled matrix's entries, with room for high degrees.
-_ASYMMETRY = 1e-11
+from .errors import LinearSolveError
+from .petsc.exceptions import guarded
+from .petsc.options import Options
+from .report import report, reporting
 
 
 def constrain(a: Form, others: Sequence[Form], u: Functions | None, bcs: Any) -> Constraints:
@@ -73,61 +73,46 @@ def field_splits(constraints: Constraints, u: Functions) -> list[tuple[str, PETS
 
 
 @contextmanager
-def kept_on_failure(u: Functions) -> Iterator[None]:
+def solving(
+    name: str, constraints: Constraints, options: Options, solvers: Sequence[Any], u: Functions = ()
+) -> Iterator[None]:
+    """Frame one solve: report it, and if it fails raise on every rank and restore u. Collective.
+
+    Args:
+        name: That of the problem's class.
+        constraints: The free DOFs.
+        options: They are in PETSc's database for the length of the block.
+        solvers: The PETSc objects that the user can reach.
+        u: The functions that the block writes to.
+    """
+    comm, layout = constraints.comm, constraints.layout
     saved = [function.x.array.copy() for function in each(u)]
     try:
-        yield
+        with (
+            reporting(comm, name),
+            guarded(comm, *solvers),
+            options.explaining(LinearSolveError),
+            options.active(),
+        ):
+            layout.macro.check_unmoved()
+            _warn_if_recording(constraints)
+            report(
+                f"{constraints.size:,} free DOFs of {layout.size_global:,}, in "
+                f"{len(layout.fields)} field(s) on {comm.size} rank(s)"
+            )
+            yield
     except BaseException:
         for function, array in zip(each(u), saved, strict=True):
             function.x.array[:] = array
         raise
 
 
-class ReducedMatrix:
-    """Z^T A Z for a bilinear form. Calls are collective."""
-
-    def __init__(self, form: Form, constraints: Constraints, multigrid: bool = False):
-        self.form, self.constraints = form, constraints
-        self._scatter = form.scatter(constraints.numbering, constraints.numbering)
-        self.matrix = self._scatter.pattern.create_matrix()
-        levels = Multigrid(constraints, self._scatter.couplings) if multigrid else None
-        self.multigrid = levels if levels and levels.levels else None
-
-    def assemble(self, unknown: Unknown | None = None) -> None:
-        contributions = self.form.contributions(unknown)
-        if self.multigrid:
-            self._scatter.assemble(self.multigrid.collecting(contributions), self.matrix)
-            self.multigrid.assemble()
-        else:
-            self._scatter.assemble(contributions, self.matrix)
-        row_sums = multiply(self.matrix, np.ones(len(self.constraints.free)))
-        if anywhere(self.constraints.comm, not np.isfinite(row_sums).all()):
-            raise ValueError(
-                "The matrix is not finite. Check the form's coefficients for NaN or a division by "
-                "zero."
-            )
-
-    def action(self, y: NDArray) -> NDArray:
-        """The product with the matrix, without its round-off."""
-        return self.constraints.restrict(self.form.vector(trial=self.constraints.expand(y)))
-
-
-def by_columns(constraints: Constraints) -> Iterator[NDArray]:
-    """For each field, a vector that is random in it and zero in the others. Not collective."""
-    random = random_vector(constraints)
-    for part in constraints.parts:
-        x = np.zeros_like(random)
-        x[part] = random[part]
-        yield x
-
-
-def is_symmetric(matrix: PETSc.Mat, constraints: Constraints) -> bool:
-    """Whether each block of two fields is its mirror's transpose, to round-off. Collective."""
-    sizes, differences = [], []
-    for x in by_columns(constraints):
-        product = multiply(matrix, x)
-        sizes.append(constraints.norms(product))
-        differences.append(constraints.norms(product - multiply(matrix, x, transpose=True)))
-    # A block whose terms cancel is nothing but round-off, which its fields' own blocks bound.
-    own = np.sqrt(np.diag(sizes))
-    return bool((differences <= _ASYMMETRY * (sizes + 1e-3 * np.outer(own, own))).all())
+def _warn_if_recording(constraints: Constraints) -> None:
+    pyadjoint = sys.modules.get("pyadjoint")  # which keeps the tape of dolfinx-adjoint
+    if anywhere(constraints.comm, pyadjoint and pyadjoint.annotate_tape()):
+        message = (
+            "dolfinx-adjoint is recording, but it cannot record this solve, so its gradients will "
+            "miss it. Solve the adjoint problem yourself, as the manual's recipes show. If no "
+            "gradient depends on this solve, put it inside `with pyadjoint.stop_annotating():`."
+        )
+        warn_once(constraints.comm, message)

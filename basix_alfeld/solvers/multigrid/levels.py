@@ -18,12 +18,12 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 from scipy import sparse
 
-from ..assembly.scatter import Contribution, Coupling, Scatter
-from ..conditions.constraints import Constraints
-from ..reference.polynomials import barycentric
-from ..space.basis import SmoothBasis
-from ..space.layout import Layout
-from ..space.points import Site, batches
+from ...assembly.scatter import Contribution, Coupling, Scatter
+from ...conditions.constraints import Constraints
+from ...reference.polynomials import barycentric
+from ...space.basis import SmoothBasis
+from ...space.layout import Layout
+from ...space.points import Site, batches
 from .patches import VertexPatches
 
 # For each pair of fields, the matrices (owned cell, row, column) in the reference basis.

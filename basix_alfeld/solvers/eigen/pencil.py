@@ -1,13 +1,14 @@
-"""The matrices a - shift m of a symmetric eigenvalue problem, and where to put the shift.
+"""The pair of forms a and m, its solver at each shift, and where to put the shift.
 
-As the shift passes an eigenvalue with m(u, u) > 0, the matrix gains a negative pivot (Sylvester).
-Multipliers and other fields without mass add a fixed number, which is the least at any shift.
+If the forms are symmetric, a - shift m gains a negative pivot as the shift passes an eigenvalue
+with m(u, u) > 0 (Sylvester). Multipliers and other fields without mass add a fixed number, which
+is the least at any shift. So pivots count eigenvalues. Other forms use only `at` and the scales.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,16 +16,16 @@ import ufl
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from ..assembly.interpolate import interpolate
-from ..parallel.exchange import anywhere
-from ..parallel.failures import warn_once
-from ..reference.mapping import generic_axes
-from ..space.layout import each
-from .correction import Answer, corrected_solution, linear_residual
-from .ksp import SINGULAR, LinearSolver, SingularError, direct_options
-from .petsc import Options, multiply
-from .steps import System
-from .system import ReducedMatrix, by_columns
+from ...assembly.interpolate import interpolate
+from ...parallel.failures import warn_once
+from ...reference.mapping import generic_axes
+from ...space.layout import each
+from ..equations import ReducedMatrix
+from ..errors import SINGULAR, SingularError, thin_cell_hint
+from ..petsc.ksp import direct_options
+from ..petsc.operators import add_to_diagonal, multiply, random_vector
+from ..petsc.options import Options
+from .shifted import Shifted, factorised, negative_pivots
 
 _STRIDE = 100  # from one trial shift to the next
 _BISECTIONS = 7  # which bring a shift about one stride nearer to an eigenvalue
@@ -39,64 +40,18 @@ class _Trial(NamedTuple):
     shift: float
 
 
-def _negative_pivots(linear: LinearSolver) -> int | None:
-    pc = linear.ksp.getPC()
-    with linear.options.active():
-        linear.ksp.setUp()
-    if anywhere(linear.comm, pc.getFailedReason()):
-        return None
-    # For its inertia, MUMPS would want to change the pivots that it takes for zero.
-    factor, is_mumps = pc.getFactorMatrix(), pc.getFactorSolverType() == "mumps"
-    return factor.getMumpsInfog(12) if is_mumps else factor.getInertia()[0]
-
-
-class Shifted:
-    """a - shift m and its solver. Calls are collective."""
-
-    def __init__(
-        self, a: ReducedMatrix, m: ReducedMatrix, shift: float, options: Options, is_symmetric: bool
-    ):
-        self.shift, self._matrix = shift, a.matrix.copy()
-        self._matrix.axpy(-shift, m.matrix)
-        ksp = PETSc.KSP().create(self._matrix.comm)
-        ksp.setOperators(self._matrix)
-        self.linear = LinearSolver(ksp, options, a.constraints)
-        if not is_symmetric:
-            self.linear.matrix_changed()
-
-        def action(y: NDArray) -> NDArray:
-            return a.action(y) - (shift * multiply(m.matrix, y) if shift else 0)
-
-        self.system: System = self.linear.system(action)
-        self._is_checked = False
-
-    def negative_pivots(self) -> int | None:
-        """None if a pivot is zero."""
-        return _negative_pivots(self.linear)
-
-    def is_regular(self) -> bool:
-        try:
-            if not self._is_checked:
-                self.linear.check_regular(self.system)
-        except SingularError:
-            return False
-        self._is_checked = True
-        return True
-
-    def solve(self, load: NDArray) -> Answer:
-        residual, y = partial(linear_residual, self.system, load), self.linear.inverse(load)
-        return corrected_solution(self.system, residual, y, 0, self.linear.is_faithful)
-
-    def destroy(self) -> None:
-        self.linear.ksp.destroy(), self._matrix.destroy()
-
-
 class Pencil:
-    """It keeps one factorisation at a time. Calls are collective."""
+    """It keeps one factorisation at a time. Calls are collective.
 
-    def __init__(self, a: ReducedMatrix, m: ReducedMatrix, options: Options):
+    Args:
+        a, m: The assembled forms.
+        options: The user's, for the solves. Counting pivots needs MUMPS's Cholesky in any case.
+        is_symmetric: Whether both forms are.
+    """
+
+    def __init__(self, a: ReducedMatrix, m: ReducedMatrix, options: Options, is_symmetric: bool):
         self.a, self.m, self.constraints = a, m, a.constraints
-        self._options, self._fixed_pivots, self.is_symmetric = options, 0, True
+        self._options, self._fixed_pivots, self.is_symmetric = options, 0, is_symmetric
         self._latest: Shifted | None = None
         is_default = not any(map(options.get, ("pc_type", "pc_factor_mat_solver_type")))
         if is_default and PETSc.Sys.hasExternalPackage("mumps"):
@@ -109,19 +64,20 @@ class Pencil:
     def at(self, shift: float, counting: bool = False) -> Shifted:
         """The solver at a shift. It is valid until the next call."""
         options, latest = self._counting if counting else self._options, self._latest
-        if latest is None or (latest.shift, latest.linear.options) != (shift, options):
-            self.destroy()
+        if latest is None or (latest.shift, latest.solver.options) != (shift, options):
+            self.close()
             latest = self._latest = Shifted(self.a, self.m, shift, options, self.is_symmetric)
         return latest
 
-    def destroy(self) -> None:
+    def close(self) -> None:
+        """Free the latest factorisation."""
         if self._latest:
-            self._latest.destroy()
+            self._latest.solver.close()
         self._latest = None
 
     def below(self, shift: float) -> int | None:
         """The number of eigenvalues below a shift, or None if it is one. After `lowest_shift`."""
-        negative = self.at(shift, counting=True).negative_pivots()
+        negative = negative_pivots(self.at(shift, counting=True).solver)
         return None if negative is None else negative - self._fixed_pivots
 
     def lowest_shift(self) -> float:
@@ -132,7 +88,7 @@ class Pencil:
             if best.negative == 0 and (shift or not best.is_doubtful):
                 break
         if best.negative == np.inf:
-            hint = self.at(shift).linear.thin_cell_hint()
+            hint = thin_cell_hint(self.constraints)
             raise SingularError(f"a and m have a common null space. {SINGULAR}{hint}")
         if best.negative and self._mass_is_indefinite():
             best = self._between_the_signs(best)
@@ -149,26 +105,26 @@ class Pencil:
     def _better(self, best: _Trial, shift: float) -> _Trial:
         """The trial of this shift, if it is regular and has fewer or surer negative pivots."""
         shifted = self.at(shift, counting=True)
-        negative = shifted.negative_pivots()
+        negative = negative_pivots(shifted.solver)
         if negative is None or (negative, False) >= best[:2] or not shifted.is_regular():
             return best
-        trial = _Trial(negative, not shifted.linear.is_faithful, shift)
+        trial = _Trial(negative, not shifted.system.is_faithful, shift)
         return trial if trial[:2] < best[:2] else best
 
     def _mass_is_indefinite(self) -> bool:
         constraints, matrix = self.constraints, self.m.matrix.copy()
         sizes = np.ones(len(constraints.parts))
-        for i, x in enumerate(by_columns(constraints)):
+        for i, x in enumerate(self._by_field()):
             if size := constraints.norms(multiply(matrix, x))[i]:
                 sizes[i] = size / constraints.norms(x)[i]
-        lift = matrix.createVecRight()
-        lift.array[:] = _MASS_ROUND_OFF * constraints.by_dof(sizes)
-        matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-        matrix.setDiagonal(lift, PETSc.InsertMode.ADD)
-        self.destroy()
-        ksp = PETSc.KSP().create(matrix.comm)
-        ksp.setOperators(matrix)
-        return _negative_pivots(LinearSolver(ksp, self._counting, constraints)) != 0
+        add_to_diagonal(matrix, _MASS_ROUND_OFF * constraints.by_dof(sizes))
+        self.close()
+        solver = factorised(matrix, self.m, self._counting, True, "to see whether m is definite")
+        return negative_pivots(solver) != 0
+
+    def _by_field(self) -> Iterator[NDArray]:
+        """For each field, a vector that is random in it and zero in the others."""
+        return self.constraints.by_field(random_vector(self.constraints))
 
     def _between_the_signs(self, best: _Trial) -> _Trial:
         """For an indefinite m, a shift above the eigenvalues with m(u, u) < 0 and below the others.
@@ -176,7 +132,7 @@ class Pencil:
         Only multipliers may have negative pivots there.
         """
         constraints, multipliers = self.constraints, 0
-        for x, part in zip(by_columns(constraints), constraints.parts, strict=True):
+        for x, part in zip(self._by_field(), constraints.parts, strict=True):
             energy = constraints.comm.allreduce(x @ multiply(self.a.matrix, x))
             if energy <= 0 and not constraints.norms(multiply(self.m.matrix, x)).any():
                 multipliers += constraints.comm.allreduce(part.stop - part.start)
@@ -221,7 +177,7 @@ class Pencil:
     def stiffest(self) -> NDArray:
         """For each field, about its largest eigenvalue. Zero if it lacks stiffness or mass."""
         norms, ratios = self.constraints.norms, []
-        for i, x in enumerate(by_columns(self.constraints)):
+        for i, x in enumerate(self._by_field()):
             a, m = (norms(multiply(form.matrix, x))[i] for form in (self.a, self.m))
             ratios.append(a / m if m else 0.0)
         return np.array(ratios)

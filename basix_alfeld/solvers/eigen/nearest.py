@@ -7,28 +7,32 @@ largest value that it finds bounds all that were still missing, copies of a repe
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 from numpy.typing import NDArray
 
-from ..parallel.failures import warn_once
+from ...parallel.failures import warn_once
+from ..accuracy.gauge import USELESS
+from ..errors import SINGULAR, SingularError
+from ..petsc.operators import random_vector
+from ..verdict import judge_error
 from .krylov import Krylov
-from .ksp import SINGULAR, SingularError
-from .pencil import Pencil, Shifted
-from .petsc import multiply, random_vector
-from .steps import USELESS
+from .pencil import Pencil
+from .shifted import CLEARANCE, Shifted
+from .subspace import deflated, rayleigh_ritz
 
 _MOST_SHIFTS = 6  # a few, in case one falls on an eigenvalue
 _MOST_FAILURES = 4  # searches in a row that find nothing, each with twice the room
-_CLEARANCE = 1e-3 * np.pi  # of a shift from an eigenvalue, over the spread of those that are wanted
 _INFINITE = 1e-13  # of the operator's largest eigenvalue: what is left is round-off
 _TIGHTENING = 1e-5  # takes the default tolerance to round-off
 _TIE = 1e-8  # distances that differ by less, relatively, count as equal
 
 
 class Found(NamedTuple):
+    """Modes, their largest relative error, and the shift that gave them."""
+
     values: NDArray  # complex, nearest first
     vectors: NDArray  # (mode, free DOF), complex
     error: float
@@ -39,14 +43,13 @@ def nearest(pencil: Pencil, krylov: Krylov, count: int, near: complex) -> Found:
     """At least `count` modes: all that are as near as the last of those. Collective."""
     shift, stride, found = near.real, max(abs(near.real), pencil.scale), None
     for _ in range(_MOST_SHIFTS):
-        move = _CLEARANCE * stride
+        move = CLEARANCE * stride
         if pencil.at(shift).is_regular():
             found, gaps = _around(pencil, pencil.at(shift), krylov, count, near)
-            # A shift that is all but an eigenvalue costs the others their digits.
-            spread = max(gaps.max(), _CLEARANCE * abs(shift))
-            if gaps.min() > _CLEARANCE * spread / 2 or found.error <= krylov.tolerance:
+            spread = max(gaps.max(), CLEARANCE * abs(shift))
+            if gaps.min() > CLEARANCE * spread / 2 or found.error <= krylov.tolerance:
                 break
-            move = min(_CLEARANCE * spread, stride)
+            move = min(CLEARANCE * spread, stride)
         # The scale is far too small where a form has no energy, as one that is skew.
         shift, stride = shift - move, np.sqrt(stride * max(stride, *pencil.stiffest))
     if found is None:
@@ -56,10 +59,10 @@ def nearest(pencil: Pencil, krylov: Krylov, count: int, near: complex) -> Found:
             f"The problem seems to have fewer than {count} finite eigenvalues, or the search did "
             "not converge. Ask for fewer, or raise eps_max_it or eps_ncv in petsc_options."
         )
-    shifted = pencil.at(found.shift)
-    if found.error > krylov.tolerance:
-        shifted.linear.judge(found.error)
-    return found if pencil.is_symmetric else _confirmed(pencil, shifted, krylov, count, near, found)
+    judge_error(found.error, pencil.constraints, krylov.tolerance)
+    if pencil.is_symmetric:
+        return found
+    return _confirmed(pencil, pencil.at(found.shift), krylov, count, near, found)
 
 
 def _confirmed(
@@ -99,18 +102,14 @@ def _around(
     Later attempts are stricter.
     """
     constraints, comm = pencil.constraints, pencil.constraints.comm
-    units, errors = constraints.by_dof(krylov.mode_sizes(shifted.system)), [0.0]
+    units = shifted.units
     basis = images = np.zeros((0, len(units)))
 
     def amplify(x: NDArray) -> NDArray:
-        answer = shifted.solve(multiply(pencil.m.matrix, units * x))
-        errors.append(answer.error)
-        return answer.y / units
+        return shifted.amplify(units * x) / units
 
     def deflate(x: NDArray) -> NDArray:
-        for _ in range(2):  # the first leaves round-off
-            x = x - comm.allreduce(basis @ x) @ basis
-        return x
+        return deflated(comm, x, basis, basis)
 
     def length(x: NDArray) -> NDArray:
         return np.sqrt(comm.allreduce((np.abs(x) ** 2).sum(axis=-1)))
@@ -135,11 +134,11 @@ def _around(
             min(wanted, room),
             _TIGHTENING if attempt else 1,
         )
-        for x in new:
+        # A vector that lies in the basis is only there because its value is now 0.
+        for x in [x for x in new if length(deflate(x)) > length(x) / 2]:
             x = deflate(x)
-            if length(x) > 0.5:  # and not a vector of the basis, for which the value is 0
-                basis = np.vstack([basis, x / length(x)])
-                images = np.vstack([images, amplify(basis[-1])])
+            basis = np.vstack([basis, x / length(x)])
+            images = np.vstack([images, amplify(basis[-1])])
         failures = 0 if new else failures + 1
         inverses, mixing = np.linalg.eig(comm.allreduce(basis @ images.T))
         distances = np.sort(np.abs(shifted.shift + 1 / inverses[inverses != 0] - near))
@@ -155,16 +154,23 @@ def _around(
     distances = np.nan_to_num(np.abs(values - near), nan=np.inf)
     order = np.lexsort((-values.imag, distances))
     order = order[distances[order] <= distances[order[count - 1]] * (1 + _TIE)]
-    vectors = (mixing.T @ images)[order] / inverses[order, None]
-    misfits = length(vectors - (mixing.T @ basis)[order])
-    error = max(misfits.max(), *errors)
-    found = Found(values[order], units * vectors, error, shifted.shift)
+    vectors = units * (mixing.T @ images)[order] / inverses[order, None]
+    steps = vectors - units * (mixing.T @ basis)[order]
+    errors = map(partial(_error, pencil, shifted), values[order], vectors, steps)
+    found = Found(values[order], vectors, max(errors), shifted.shift)
     return found, np.r_[np.abs(found.values - shifted.shift), 1 / np.abs(inverses).max()]
+
+
+def _error(pencil: Pencil, shifted: Shifted, value: complex, y: NDArray, step: NDArray) -> float:
+    """The relative error of a complex mode, to which a product with the operator took this step."""
+    force, momentum = (f.action(y.real) + 1j * f.action(y.imag) for f in (pencil.a, pencil.m))
+    norms = pencil.constraints.norms
+    changes = np.maximum(norms(np.abs(step)), shifted.error * norms(np.abs(y)))
+    return shifted.mode_error(y, value * momentum - force, changes)
 
 
 def as_real(pencil: Pencil, found: Found, count: int, near: complex) -> tuple[NDArray, NDArray]:
     """The modes of symmetric forms, ascending and orthonormal under m. Collective."""
-    comm = pencil.constraints.comm
     if np.abs(found.values.imag).max() > USELESS * np.abs(found.values - near).max():
         raise ValueError(
             "a and m are both indefinite, and the eigenvalues near this number are complex. Remove "
@@ -172,15 +178,7 @@ def as_real(pencil: Pencil, found: Found, count: int, near: complex) -> tuple[ND
         )
     # Round-off can make a repeated value a complex pair, whose two parts span its vectors.
     vectors = np.where(found.values.imag[:, None] < 0, found.vectors.imag, found.vectors.real)
-    a, m = (
-        comm.allreduce(vectors @ np.array([form.action(y) for y in vectors]).T)
-        for form in (pencil.a, pencil.m)
-    )
-    values, signs = np.zeros(len(vectors)), np.sign(np.diag(m))
-    for sign in set(signs):  # modes whose masses differ in sign are orthogonal already
-        block = np.ix_(group := np.flatnonzero(signs == sign), group)
-        values[group], mixing = scipy.linalg.eigh(sign * a[block], sign * m[block])
-        vectors[group] = mixing.T @ vectors[group]
+    values, mixing = rayleigh_ritz(pencil, vectors)
     chosen = np.argsort(np.abs(values - near))[:count]
     chosen = chosen[np.argsort(values[chosen])]
-    return values[chosen], vectors[chosen]
+    return values[chosen], mixing[chosen] @ vectors

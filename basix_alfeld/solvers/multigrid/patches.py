@@ -13,12 +13,12 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from ..arrays import distinct, runs, sorted_set
-from ..compiled import Library, pointer
-from ..parallel.exchange import Route
-from ..parallel.failures import is_interrupted, together
-from ..reference.polynomials import sub_simplices
-from ..space.numbering import Numbering
+from ...arrays import distinct, runs, sorted_set
+from ...compiled import Library, pointer
+from ...parallel.exchange import Route
+from ...parallel.failures import is_interrupted, together
+from ...reference.polynomials import sub_simplices
+from ...space.numbering import Numbering
 
 _LIBRARY = Library(Path(__file__).with_suffix(".c"), "-O3")
 _DOFS_AT_ONCE = 20_000  # the matrix's rows are copied for this many at a time

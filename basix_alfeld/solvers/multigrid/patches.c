@@ -5,7 +5,7 @@
    of W is stored with its entry of D in place of the 1. Single precision halves the memory and the
    time, and leaves the product symmetric and definite. */
 
-#include "../lanes.h"
+#include "../../lanes.h"
 
 typedef float singles __attribute__((vector_size(4 * LANES), aligned(4)));
 #define WIDEN(value) __builtin_convertvector(value, lanes)

@@ -1,0 +1,1 @@
+"""Eigenvalues by shift and invert: the lowest ones, or those nearest a number."""

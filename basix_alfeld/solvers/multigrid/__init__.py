@@ -1,0 +1,1 @@
+"""The levels and the smoother that PETSc's multigrid runs on."""

@@ -1,0 +1,1 @@
+"""Adapters to PETSc: its options, its errors, its vectors and its KSP."""
