@@ -1,5 +1,6 @@
 """Meshes and forms for the tests. Every test that uses them runs on any number of ranks."""
 
+import logging
 import re
 import warnings
 from contextlib import contextmanager
@@ -149,3 +150,24 @@ def randomise(u, seed=0):
     x.array[:] = np.random.default_rng([seed, comm.rank]).standard_normal(x.getLocalSize())
     ba.assign(x, u)
     return x
+
+
+@contextmanager
+def logged():
+    """What the solves in a block log. When it ends, the list has rank 0's lines on every rank."""
+    logger, lines, handler = logging.getLogger("basix_alfeld"), [], logging.Handler()
+    handler.emit = lambda record: lines.append(record.getMessage())
+    logger.addHandler(handler), logger.setLevel(logging.INFO)
+    try:
+        yield lines
+    finally:
+        logger.removeHandler(handler), logger.setLevel(logging.NOTSET)
+    assert comm.rank == 0 or not lines
+    lines[:] = comm.bcast(lines)
+
+
+def factorisations(problem):
+    """Solve, and count the factorisations or other preconditioners that it takes."""
+    with logged() as lines:
+        problem.solve()
+    return sum(bool(re.search(": new (factorisation|preconditioner)", line)) for line in lines)

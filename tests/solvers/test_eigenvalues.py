@@ -112,3 +112,14 @@ def test_options_written_for_slepc():
     assert problem.solver.getTolerances()[0] == 1e-11
     with pytest.raises(ValueError, match="eps_target=5"):
         ba.EigenProblem(*forms, petsc_options={"eps_target": 5})
+    problem.solver.setWhichEigenpairs(problem.solver.Which.LARGEST_REAL)
+    with pytest.raises(ValueError, match="eps_largest_real"):
+        problem.solve(2)
+
+
+def test_a_viewer_does_not_change_the_values_near_a_number():
+    V = space(cube(1, 20), degree=7)
+    u, v, bcs = ufl.TrialFunction(V), ufl.TestFunction(V), [ba.dirichletbc(V, orders=(0,))]
+    options = {"eps_error_relative": None}
+    problem = ba.EigenProblem(bending(u, v) * dx, u * v * dx, bcs=bcs, petsc_options=options)
+    np.testing.assert_allclose(problem.solve(1, near=1e4)[0], (3 * np.pi) ** 4, rtol=1e-9)

@@ -17,6 +17,7 @@ from problems import (
     hardening_plate,
     norm,
     space,
+    warns,
 )
 from processes import resident_bytes
 from ufl import dx, grad, inner
@@ -143,3 +144,20 @@ def test_newton_refuses_what_it_would_not_follow():
         ba.NonlinearProblem((inner(w, v) + w.sub(0) * v[1]) * dx, w)
     with pytest.raises(ValueError, match="point load"):
         ba.NonlinearProblem(inner(w, v) * dx, w, point_loads=[((0, 0), -w)])
+
+
+@pytest.mark.parametrize("is_wrapped", [False, True])
+def test_a_stock_condition_that_holds_the_unknown(is_wrapped):
+    Q = fem.functionspace(cube(1, 4), ("P", 1))
+    p, q = fem.Function(Q), ufl.TestFunction(Q)
+
+    class Wrapped(fem.DirichletBC):
+        """As after DOLFINx 0.11, where the data is a Python object."""
+
+        g = property(lambda _: p)
+
+    bc = fem.dirichletbc(p, fem.locate_dofs_geometrical(Q, lambda x: x[0] < 1e-9))
+    bc = Wrapped(bc._cpp_object) if is_wrapped else bc
+    with warns("data is the unknown u itself"):
+        ba.NonlinearProblem((p.dx(0) * q.dx(0) - q) * dx, p, bcs=[bc]).solve()
+    assert at(p, 1.0) == about(0.5)

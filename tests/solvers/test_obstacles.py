@@ -13,6 +13,7 @@ from problems import (
     clamped,
     cube,
     energy,
+    factorisations,
     fem,
     mesh,
     mixed,
@@ -35,12 +36,12 @@ def pressed(V, load, bounds, **options):
 
 
 @pytest.mark.parametrize("unit", [1, 1e-12, 1e9])
-@pytest.mark.parametrize("kind", ["vinewtonrsls", "vinewtonssls"])
+@pytest.mark.parametrize("kind", [None, "vinewtonrsls", "vinewtonssls"])
 def test_a_beam_that_lies_down(kind, unit):
     """It lifts off at a = (72 gap / load)^(1/4) from each wall."""
     V, a = space(msh := cube(1, 32), degree=4), 0.25
     gap = fem.Constant(msh, unit * a**4 / 72)
-    problem = pressed(V, -unit, (-gap, None), petsc_options={"snes_type": kind})
+    problem = pressed(V, -unit, (-gap, None), petsc_options=kind and {"snes_type": kind})
     s = 0.1 / a
     assert at(problem.solve(), 0.1) / gap.value == about(
         -(6 * s**2 - 8 * s**3 + 3 * s**4), rel=3e-3
@@ -70,6 +71,51 @@ def test_a_clamped_disc_on_a_floor():
     w = pressed(space(ba.refine(round_plate(48)), degree=4), 1, (None, gap)).solve()
     assert at(w, 0, 0) == about(gap, rel=1e-12)
     assert at(w, 0.42, 0.56) == about(terms(0.7)[0] @ amounts, rel=1e-3)
+
+
+@pytest.mark.parametrize(("tdim", "n"), [(1, 400), (2, 12), (2, 32)])
+def test_a_floor_takes_few_factorisations(tdim, n):
+    V = space(msh := cube(tdim, n))
+    problem = pressed(V, load := fem.Constant(msh, -5.0), (-2e-3, None))
+    assert factorisations(problem) <= 30
+    assert factorisations(problem) == 0 and problem.solver.getIterationNumber() == 0
+    load.value *= 1.001
+    assert factorisations(problem) <= 6
+    assert at(problem.u, *[0.5] * tdim) == about(-2e-3, rel=1e-2)  # it presses only on a ring
+
+
+@pytest.mark.parametrize("way", ["an option", "vinewtonssls", "by hand"])
+def test_bounds_hold_whatever_the_solver(way):
+    V = space(cube(2, 8), degree=5)
+    options = {"snes_error_if_not_converged": True, "ksp_error_if_not_converged": True}
+    if way == "by hand":  # on the SNES, where every free DOF has bounds
+        problem = pressed(V, -5, None, petsc_options=options | {"snes_type": "vinewtonrsls"})
+        lower, upper = problem.x.duplicate(), problem.x.duplicate()
+        lower.set(0), upper.set(0)
+        problem.solver.setVariableBounds(lower, upper)
+        assert norm(problem.solve()) == 0 == norm(problem.solve())
+        return
+    options |= {"snes_type": way} if way == "vinewtonssls" else {}
+    w = pressed(V, -5, (-2e-3, None), petsc_options=options).solve()
+    assert at(w, 0.5, 0.5) == about(-2e-3, rel=1e-12)
+    assert norm(w - pressed(V, -5, (-2e-3, None)).solve()) < 1e-10 * norm(w)
+
+
+def test_a_slab_that_rests_on_three_vertices_of_a_dome():
+    V = space(msh := cube(2, 8))
+    v, x = ufl.TestFunction(V), ufl.SpatialCoordinate(msh)
+    dome, weight = -0.16 * ((x[0] - 0.5) ** 2 + (x[1] - 0.5) ** 2), fem.Constant(msh, 0.064)
+
+    def slab(springs):
+        w = fem.Function(V)
+        F = (bending(w, v, 0.3) + (springs * w + weight) * v) * dx
+        return ba.NonlinearProblem(F, w, bounds=(dome, None), point_loads=[((0.33, 0.6), -8e-3)])
+
+    problem = slab(0)
+    assert at(problem.solve(), 0, 0) == about(at(slab(1e-7).solve(), 0, 0), rel=1e-5)
+    weight.value = -1
+    with pytest.raises(ba.SingularError, match="lift it off"):
+        problem.solve()
 
 
 def test_an_obstacle_in_3d_and_bounds_that_are_not_met():

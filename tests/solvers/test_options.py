@@ -1,5 +1,7 @@
 """Each keyword and PETSc option of the linear and nonlinear problems that the manual names."""
 
+from functools import partial
+
 import pytest
 import ufl
 from problems import (
@@ -98,6 +100,47 @@ def test_kinds_of_snes(V, kind):
         problem.solve()
     assert problem.solver.getType() == kind
     assert at(w, 0.3, 0.3) == about(2 if kind == "ksponly" else 1, rel=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["newtontr", "vinewtonrsls"])
+def test_a_kind_of_snes_that_is_set_by_hand(V, kind):
+    problem = hardening_plate(V, load=300)
+    problem.solver.setType(kind)
+    assert is_solution(problem.solve(), hardening_plate(V, load=300), 1e-7)
+    assert problem.solver.getType() == kind
+
+
+@pytest.mark.parametrize("kind", ["linear", "nonlinear", "eigen"])
+def test_an_option_that_nothing_uses_gets_one_warning(V, kind):
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    options = {"petsc_options": {"pc_type": "lu", "kps_type": "cg", "pc_gamg_threshold": 0.1}}
+    if kind == "eigen":
+        solve = partial(ba.EigenProblem(stiffer(V), u * v * dx, **options).solve, 1)
+    else:
+        problem = plate(V, clamped(V), **options) if kind == "linear" else None
+        solve = (problem or hardening_plate(V, **options)).solve
+    for expected in "Nothing used kps_type, pc_gamg_threshold in", None:
+        with warns(expected):
+            solve()
+
+
+@pytest.mark.parametrize("is_linear", [True, False])
+def test_null_pivots_solve_only_a_balanced_load(V, is_linear):
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+    excess, w = fem.Constant(V.mesh, 0.0), fem.Function(V)
+    a, L = bending(u, v) * dx, (x[0] - 0.5 + excess) * v * dx
+    lu = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+    guided = [ba.dirichletbc(V, orders=(1,))]
+    null_pivots = {"mat_mumps_icntl_24": 1, "mat_mumps_cntl_3": 1e-10}
+    given = {"u": w, "bcs": guided, "petsc_options": lu | null_pivots}
+    if is_linear:
+        problem = ba.LinearProblem(a, L, **given)
+    else:
+        problem = ba.NonlinearProblem(ufl.action(a, w) - L, **given)
+    assert at(problem.solve(), 1, 0.5) - at(w, 0, 0.5) == about(1 / 120, rel=1e-3)
+    excess.value = 1
+    with pytest.raises(ba.SingularError):
+        problem.solve()
 
 
 @pytest.mark.parametrize("kind", ["basic", "bt", "cp"])

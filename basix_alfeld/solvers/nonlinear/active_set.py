@@ -86,7 +86,7 @@ class ActiveSet:
                 return answer._replace(y=np.clip(answer.y, *bounds))
             if iteration < most_steps:
                 target, active = linearised.solve(active)
-                self.jacobian.is_current = False
+                self.jacobian.give_up_matrix()
                 y = self._damped(equations, y, target, active) if is_damped else target
         return None
 

@@ -13,7 +13,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..accuracy.gauge import CONVERGED, ROUND_OFF, SHRUNK, Answer, Estimate, Gauge
-from ..accuracy.probe import Recovery
 from ..accuracy.refinement import refine, step_for, unrefined
 from ..equations import Equations
 from ..errors import LinearSolveError
@@ -82,12 +81,7 @@ def _confirmed(
         answer = measure(y, True)
         if answer is None:
             return None
-        system = jacobian.system()
-        is_sound = (
-            np.isfinite(answer.error)
-            and solver.fits(system)
-            and solver.probe(system) is Recovery.AT_ONCE
-        )
+        is_sound = np.isfinite(answer.error) and jacobian.is_sound()
     except LinearSolveError:  # as with an old preconditioner, which Newton's next step renews
         return None
     if not is_sound:

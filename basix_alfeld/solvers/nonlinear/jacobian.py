@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 
 from ...parallel.exchange import anywhere
 from ..accuracy.gauge import System
+from ..accuracy.probe import Recovery
 from ..equations import Equations, ReducedMatrix
-from ..petsc.operators import multiply
+from ..petsc.operators import Operator, multiply
 from ..preconditioner import Preconditioner
 from .reuse import Step
 
@@ -34,6 +35,7 @@ class Jacobian:
     def __init__(self, matrix: ReducedMatrix, preconditioner: Preconditioner):
         self.matrix, self.preconditioner, self.is_current = matrix, preconditioner, False
         self.steps: list[Step] = []
+        self._action_at_renewal: Operator | None = None
 
     def move_to(self, equations: Equations, y: NDArray) -> None:
         """Linearise these equations at y. That assembles nothing."""
@@ -52,7 +54,21 @@ class Jacobian:
         self.preconditioner.expire()  # in case the assembly fails
         self.equations.assemble(self.matrix, self.y)
         self.preconditioner.update(reason)
-        self.is_current, self.steps = True, []
+        self.is_current, self.steps, self._action_at_renewal = True, [], self._action
+
+    def give_up_matrix(self) -> None:
+        """Note that the caller has made the preconditioner from other values. Not collective."""
+        self.is_current, self._action_at_renewal = False, None
+
+    def is_sound(self) -> bool:
+        """Whether the preconditioner is regular, and can measure these equations' errors."""
+        solver, system = self.preconditioner, self.system()
+        if not solver.fits(system):
+            return False
+        if self.matrix.form is self.equations.J and self._action_at_renewal:
+            # Where they were made, the factors need no iterations.
+            system = system._replace(action=self._action_at_renewal, inverse=solver.apply)
+        return solver.probe(system) is Recovery.AT_ONCE
 
     def action(self, x: NDArray) -> NDArray:
         """The product with the Jacobian."""

@@ -3,14 +3,33 @@
 import numpy as np
 import pytest
 import ufl
-from problems import about, ba, bending, clamped, cube, fem, norm, space
+from hypothesis import given
+from hypothesis import strategies as st
+from problems import about, at, ba, bending, clamped, cube, factorisations, fem, mesh, norm, space
 from ufl import dx, grad, inner
+
+from basix_alfeld.solvers.nonlinear.reuse import Step, reason_to_renew
 
 pytestmark = pytest.mark.parallel
 
 
+@given(st.integers(1, 30), st.floats(0.5, 10), st.integers(0, 200), st.floats(5, 100))
+def test_a_preconditioner_that_does_not_age_is_kept(work, digits, count, cost):
+    steps = [Step(work, digits)] * count
+    assert reason_to_renew(steps, cost) is None
+    assert reason_to_renew([*steps, Step(work, digits, needs_exact=True)], cost)
+
+
+@given(st.floats(0.05, 3), st.floats(5, 100))
+def test_one_that_ages_is_renewed_at_about_the_cheapest_time(ageing, cost):
+    steps = [Step(2 + int(ageing * i), 3.0) for i in range(200)]
+    mean_work = (cost + np.cumsum([step.work for step in steps])) / np.arange(1, 201)
+    served = next(i for i in range(200) if reason_to_renew(steps[:i], cost))
+    assert mean_work[served - 1] < 1.2 * mean_work.min()
+
+
 class Run:
-    """Cahn-Hilliard steps, with a count of the matrices that they assemble."""
+    """Cahn-Hilliard steps, with a count of their preconditioners."""
 
     def __init__(self, **options):
         V = space(msh := ba.refine(cube(2, 4)))
@@ -20,14 +39,12 @@ class Run:
         flux = inner(grad(c**3 - c), grad(v)) + 0.005 * bending(c, v)
         self.F = (self.rate * (c - self.old) * v + flux) * dx(degree=8)
         self.problem = ba.NonlinearProblem(self.F, c, **options)
-        self.matrix, self.norms = self.problem.solver.getJacobian()[1], set()
-        self.steps = 0
-        self.problem.solver.getKSP().setMonitor(lambda *_: self.norms.add(self.matrix.norm()))
+        self.steps = self.renewals = 0
 
     def advance(self, count):
         for _ in range(count):
             self.old.x.array[:] = self.c.x.array
-            self.problem.solve()
+            self.renewals += factorisations(self.problem)
             self.steps += self.problem.solver.getIterationNumber()
         return self.c.x.array.copy()
 
@@ -36,13 +53,15 @@ class Run:
 def test_the_default_keeps_matrices_and_the_accuracy(multigrid):
     default, exact = Run(multigrid=multigrid), Run(petsc_options={"snes_lag_preconditioner": 1})
     assert default.advance(10) == pytest.approx(exact.advance(10), abs=1e-11)
-    assert len(exact.norms) > 0.7 * exact.steps and len(default.norms) < default.steps / 3
+    assert exact.renewals > 0.7 * exact.steps and default.renewals < default.steps / 3
 
 
-def test_runs_repeat_exactly():
+def test_runs_repeat_exactly_even_if_one_reads_its_matrix():
     first, second = Run(), Run()
-    assert first.advance(6) == pytest.approx(second.advance(6), abs=1e-14)
-    assert (first.steps, len(first.norms)) == (second.steps, len(second.norms))
+    for _ in range(3):
+        assert second.problem.A.norm() > 0
+        assert first.advance(2) == pytest.approx(second.advance(2), abs=1e-14)
+    assert (first.steps, first.renewals) == (second.steps, second.renewals)
 
 
 @pytest.mark.parametrize("rate", [1e-2, 1e9])
@@ -55,12 +74,12 @@ def test_a_jacobian_that_changes_at_once(rate):
     assert runs[0].advance(2) == pytest.approx(runs[1].advance(2), abs=1e-9)
 
 
-def test_a_users_lag_assembles_only_what_it_factorises():
+def test_a_users_lag_is_followed():
     run = Run(
         petsc_options={"snes_lag_preconditioner": 4, "snes_lag_preconditioner_persists": True}
     )
     run.advance(5)
-    assert len(run.norms) == -(-run.steps // 4)
+    assert run.renewals == -(-run.steps // 4)
 
 
 def test_a_users_tolerance_rules():
@@ -70,15 +89,39 @@ def test_a_users_tolerance_rules():
     assert run.problem.solver.getKSP().rtol == 1e-9
 
 
-def test_the_attribute_a_is_the_present_jacobian():
-    run = Run()
-    run.advance(4)
-    A = run.problem.A
-    for _ in range(2):
-        fresh = ba.NonlinearProblem(run.F, run.c)
-        fresh.solve()
-        assert (A - fresh.A).norm() < 1e-6 * A.norm()
-        run.advance(2)
+def test_the_attribute_a_follows_the_load_along_a_flat_branch():
+    """Newton's method takes no step there. The plate buckles at the load 2 pi^2."""
+    V = space(msh := cube(2, 4), degree=4)
+    w, v, load = fem.Function(V), ufl.TestFunction(V), fem.Constant(msh, 0.0)
+    F = (bending(w, v) - load * inner(grad(w), grad(v)) + w**3 * v) * dx
+    problem = ba.NonlinearProblem(F, w, bcs=clamped(V, 1))
+    for load.value, unstable in (10, 0), (25, 1):
+        problem.solve()
+        rows = problem.A.copy().convert("dense").getDenseArray().copy()
+        assert (np.linalg.eigvalsh(np.concatenate(msh.comm.allgather(rows))) < 0).sum() == unstable
+
+
+def test_a_stiff_stop_that_is_released():
+    V = space(msh := cube(1, 400))
+    w, v, load = fem.Function(V), ufl.TestFunction(V), fem.Constant(msh, 0.0)
+    middle = mesh.meshtags(msh, 0, mesh.locate_entities(msh, 0, lambda x: np.isclose(x[0], 0.5)), 1)
+    stop = 1e16 * ufl.max_value(w - 0.01, 0) * v * ufl.dP(1, subdomain_data=middle)
+    problem = ba.NonlinearProblem((bending(w, v) - load * v) * dx + stop, w, bcs=clamped(V, 1))
+    for load.value, expected in (5, 0.01), (0.5, 2.5 / 384):
+        assert at(problem.solve(), 0.5) == about(expected, rel=1e-9)
+
+
+def test_a_linear_problem_keeps_old_factors_if_asked_while_they_serve():
+    V = space(msh := cube(2, 4))
+    u, v, c = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Constant(msh, 1.0)
+    options = {"ksp_type": "gmres", "ksp_reuse_preconditioner": True}
+    problem = ba.LinearProblem(
+        c * bending(u, v) * dx, v * dx, bcs=clamped(V), petsc_options=options
+    )
+    first = norm(problem.solve())
+    for c.value, count in (1.1, 0), (1e-9, 1):
+        assert factorisations(problem) == count
+        assert norm(problem.u) == about(first / c.value, rel=1e-10)
 
 
 def test_a_small_field_in_a_time_loop():
