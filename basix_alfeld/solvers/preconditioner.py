@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any
 
@@ -17,7 +17,7 @@ from ..parallel.failures import checkpoint
 from .accuracy.gauge import ACCURATE, MARGIN, UNDERFLOW, System
 from .accuracy.probe import Recovery, is_near, known_answer, recovery
 from .equations import is_symmetric
-from .errors import SINGULAR, SingularError, thin_cell_hint
+from .errors import SINGULAR, LinearSolveError, SingularError, thin_cell_hint
 from .multigrid.levels import Multigrid
 from .petsc.exceptions import PETSC_ERRORS, may_have_left, own_exceptions
 from .petsc.ksp import FACTORISATIONS, direct_options, failure, is_reused, mumps_factors
@@ -26,6 +26,7 @@ from .petsc.options import Options
 from .report import report, show
 
 _STEP_TOLERANCE = 1e-4  # a correction needs no more, since another follows
+_CHEBYSHEV_ROOM = 1.1  # PETSc's over the largest eigenvalue; beyond it an old smoother diverges
 _MANY_ENTRIES = 4e6  # a matrix with more takes seconds to factorise
 
 
@@ -302,9 +303,13 @@ class Preconditioner:
 
     def fits(self, system: System) -> bool:
         """Whether a preconditioner of older equations can still measure the errors of these."""
-        has_softened = (self._diagonal > MARGIN * diagonal(self.matrix)).any()
-        if anywhere(self.constraints.comm, has_softened) or self.has_failed:
+        old, new = self._diagonal, diagonal(self.matrix)
+        has_softened = (old > MARGIN * new).any()
+        has_outgrown = self.is_multigrid and (new > _CHEBYSHEV_ROOM * old).any()
+        if anywhere(self.constraints.comm, has_softened or has_outgrown) or self.has_failed:
             return False
         known = self._known_answer(system)
         load = system.action(known)
-        return any(is_near(system, solver(load), known) for solver in (self.apply, self.step))
+        with suppress(LinearSolveError):  # a KSP that fails with it shows that it does not fit
+            return any(is_near(system, solver(load), known) for solver in (self.apply, self.step))
+        return False

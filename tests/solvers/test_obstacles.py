@@ -11,6 +11,7 @@ from problems import (
     ba,
     bending,
     clamped,
+    comm,
     cube,
     energy,
     factorisations,
@@ -18,6 +19,7 @@ from problems import (
     mesh,
     mixed,
     norm,
+    plane,
     plate,
     space,
 )
@@ -233,3 +235,67 @@ def test_a_plate_that_only_its_floor_holds(tdim, is_hinged, unit):
     assert at(problem.solve(), *[1] * tdim) == about(-0.05 * unit)
     if is_hinged:  # it tilts, and sags as a simply supported span
         assert at(w, *[0.5] * tdim) == about(-(0.025 + 5 / 384) * unit, rel=1e-3)
+
+
+@pytest.mark.parametrize(("cells", "contrast"), [(256, 1e6), (16, 1e12)])
+def test_a_stiff_part_comes_off_its_obstacle(cells, contrast):
+    """The last digit of its deflection is worth more than the force that lifts it."""
+    V = space(msh := cube(1, cells))
+    w, v, load = fem.Function(V), ufl.TestFunction(V), fem.Constant(msh, 0.0)
+    stiffness = ufl.conditional(ufl.SpatialCoordinate(msh)[0] > 0.5, contrast, 1)
+    root = ba.dirichletbc(V, orders=(0, 1), facets=plane(msh, 0, 0))
+    F = (stiffness * bending(w, v) - load * v) * dx
+    problem = ba.NonlinearProblem(F, w, bcs=[root], bounds=(-0.01, None))
+    for load.value in -1, -0.05, -1, 1:
+        tip = load.value * (15 + 1 / contrast) / 128
+        assert at(problem.solve(), 1) == about(max(tip, -0.01), 1e-9)
+
+
+def test_each_guess_picks_the_wall_that_a_beam_buckles_against():
+    V = space(msh := cube(1, 16))
+    w, v, x = fem.Function(V), ufl.TestFunction(V), ufl.SpatialCoordinate(msh)
+    F = (bending(w, v) - 12 * energy(w, v, 1)) * dx
+    problem = ba.NonlinearProblem(F, w, bcs=clamped(V, 1), bounds=(-0.1, 0.1))
+    for side in 0.1, -0.1, 0.1:
+        ba.interpolate(w, side * ufl.sin(np.pi * x[0]))
+        assert at(problem.solve(), 0.5) == about(side, 1e-12)
+
+
+def test_a_floor_that_is_taken_far_away():
+    V = space(msh := cube(1, 8), degree=4)
+    floor = fem.Constant(msh, 0.0)
+    problem = pressed(V, -1, (floor, None))
+    for floor.value in -1e-3, -1e300, -1e-3, -np.inf:
+        assert at(problem.solve(), 0.5) == about(max(floor.value, -1 / 384), 1e-10)
+
+
+def test_a_load_that_lifts_a_resting_body_off_is_named_as_the_cause():
+    msh = ba.alfeld_split(mesh.create_unit_interval(comm, 8), periods=[1])
+    w, load, x = fem.Function(space(msh)), fem.Constant(msh, -1.0), ufl.SpatialCoordinate(msh)
+    v = ufl.TestFunction(w.function_space)
+    floor = 0.01 * ufl.cos(2 * np.pi * x[0])
+    problem = ba.NonlinearProblem((bending(w, v) - load * v) * dx, w, bounds=(floor, None))
+    assert at(problem.solve(), 0.5) == about(0.01 - 1 / 384, 1e-10)
+    load.value = 1
+    with pytest.raises(ba.SingularError, match="lift it off"):
+        problem.solve()
+
+
+def test_a_loose_tolerance_lets_a_rough_jacobian_stop_in_time():
+    V = space(cube(1, 8), degree=4)
+    w, u, v = fem.Function(V), ufl.TrialFunction(V), ufl.TestFunction(V)
+    options = {"snes_rtol": 1e-2, "snes_max_it": 12}
+    F, J = (bending(w, v) + v) * dx, 2 * bending(u, v) * dx
+    problem = ba.NonlinearProblem(F, w, J=J, bcs=clamped(V), bounds=(-1, 1), petsc_options=options)
+    assert at(problem.solve(), 0.5) == about(-1 / 384, 0.1)
+
+
+@pytest.mark.parametrize("kind", ["vinewtonrsls", "vinewtonssls"])
+def test_petscs_methods_go_on_after_a_solve_that_fails(kind):
+    V = space(msh := cube(1, 8), degree=4)
+    load = fem.Constant(msh, np.nan)
+    problem = pressed(V, load, (-1, 1), petsc_options={"snes_type": kind})
+    with pytest.raises(RuntimeError, match="not finite"):
+        problem.solve()
+    load.value = 1
+    assert at(problem.solve(), 0.5) == about(1 / 384, 1e-10)

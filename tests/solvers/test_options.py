@@ -203,3 +203,37 @@ def test_form_compiler_options(V, kind):
     expected = answer(dx(metadata=rule))
     assert answer(dx, form_compiler_options=rule) == about(expected, rel=1e-10)
     assert answer(dx) != about(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize("flag", ["snes_mf", "snes_mf_operator", "snes_fd", "snes_fd_color"])
+def test_finite_differences_give_way_to_the_exact_jacobian(V, flag):
+    with warns(f"Nothing used {flag} "):
+        solution = hardening_plate(V, petsc_options={flag: None}).solve()
+    assert is_solution(solution, hardening_plate(V))
+
+
+@pytest.mark.parametrize(
+    "options", [{"snes_type": "newtontr"}, {"ksp_type": "gmres", "ksp_initial_guess_nonzero": True}]
+)
+def test_a_second_solve_with_nothing_to_do(V, options):
+    problem = hardening_plate(V, load=1e3, petsc_options=options)
+    problem.solve()
+    assert is_solution(problem.solve(), hardening_plate(V, load=1e3))
+
+
+def test_one_of_petscs_methods_for_bounds_after_the_other(V):
+    problem = hardening_plate(V, bounds=(None, 0.5))
+    for kind in "vinewtonrsls", "vinewtonssls":
+        problem.solver.setType(kind)
+        problem.u.x.array[:] = 0
+        assert is_solution(problem.solve(), hardening_plate(V, bounds=(None, 0.5)))
+
+
+def test_a_kept_multigrid_is_renewed_when_a_part_stiffens(V):
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+    stiffness = fem.Constant(V.mesh, 1.0)
+    a = ufl.conditional(x[0] < 0.5, stiffness, 1) * bending(u, v) * dx
+    keep = {"ksp_reuse_preconditioner": True}
+    problem = ba.LinearProblem(a, v * dx, bcs=clamped(V), multigrid=True, petsc_options=keep)
+    for stiffness.value in 1, 10, 1e3:
+        assert is_solution(problem.solve(), ba.LinearProblem(a, v * dx, bcs=clamped(V)))

@@ -102,6 +102,7 @@ HONOURED = [
     {"eps_max_it": 1, "eps_ncv": 30},
     {"eps_type": "arnoldi"},
     {"eps_type": "lapack"},
+    {"eps_type": "gd"},
     {"eps_non_hermitian": None},
     {"eps_gen_hermitian": None, "eps_smallest_magnitude": None},
     {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-6},

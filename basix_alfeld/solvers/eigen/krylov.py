@@ -16,6 +16,7 @@ from ..petsc.exceptions import PETSC_ERRORS, complaint, own_exceptions
 from ..petsc.operators import Operator, shell
 from ..petsc.options import Options
 from ..report import report
+from .options import UNSHIFTED
 
 SLACK = 100  # how much less exact than its solves a vector may be
 _RESTARTS = 20  # if the method needs more, a nearer shift or a larger basis is cheaper
@@ -92,7 +93,8 @@ class Krylov:
                 # These describe the operator, whatever the user has said of a and m.
                 eps.setProblemType(eps.ProblemType.NHEP)
                 eps.setWhichEigenpairs(which)
-                eps.getST().setType(SLEPc.ST.Type.SHIFT)
+                if eps.getST().getType() not in UNSHIFTED:
+                    eps.getST().setType(SLEPc.ST.Type.SHIFT)
                 eps.tol = tolerance * tightening
                 eps.solve()
             report(

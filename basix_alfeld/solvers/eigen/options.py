@@ -12,6 +12,7 @@ LOWEST = "eps_smallest_real"
 NEAREST_ZERO = "eps_smallest_magnitude", "eps_target_magnitude"
 _IMPLIED_FLAGS = LOWEST, *NEAREST_ZERO, "eps_gen_hermitian", "eps_target_real"
 _IMPLIED_VALUES = ("st_type", "sinvert"), ("eps_target", "0"), ("eps_target", "0.0")
+UNSHIFTED = "shift", "precond"  # the types of ST that leave the operator as it is
 _REFUSED = (
     *("st_", "rg_", "eps_target", "eps_largest", "eps_smallest", "eps_interval", "eps_all"),
     *("eps_nev", "eps_threshold", "eps_hermitian", "eps_bse", "eps_two_sided", "eps_user"),
@@ -41,9 +42,9 @@ def set_by_hand(eps: SLEPc.EPS) -> dict[str, Any]:
     """The part of the spectrum that calls on an EPS have asked for, as options."""
     which = next(k for k, v in vars(eps.Which).items() if v == eps.getWhichEigenpairs())
     options = {f"eps_{which.lower()}": None, "eps_target": eps.getTarget()}
-    if eps.getST().getType() != SLEPc.ST.Type.SHIFT:
+    if eps.getST().getType() not in UNSHIFTED:
         options["st_type"] = eps.getST().getType()
-    if eps.getST().getShift():
+    if eps.getST().getShift() and eps.getST().getType() != "precond":  # which sets its own
         options["st_shift"] = eps.getST().getShift()
     if not eps.getRG().isTrivial():
         options["rg_type"] = eps.getRG().getType()

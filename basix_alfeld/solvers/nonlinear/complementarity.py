@@ -10,8 +10,8 @@ same number of steps on any mesh. Its barrier also holds a body that touches not
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import suppress
 from functools import partial
+from itertools import chain
 
 import numpy as np
 from mpi4py import MPI
@@ -81,21 +81,27 @@ class Complementarity:
     def exchanged(self, active: NDArray, y: NDArray, push: NDArray, error: float = 0) -> NDArray:
         """The set without the DOFs that pull on their bound, and with those that pass theirs.
 
+        Any pull counts. Round-off in a stiff part can exceed the force that lifts it off, so a
+        threshold would hold it down. Freeing a DOF for mere round-off does no harm.
+
         Args:
             active: The set with which y was found.
             y: The solution for that set.
-            push: Its residual, in the held DOFs too.
-            error: Its relative error, by which it may pass a bound.
+            push: The forces on the held DOFs once the others are in balance.
+            error: The relative error of y, by which it may pass a bound.
         """
-        constraints = self._constraints
-        sizes = constraints.by_dof(np.maximum(constraints.norms(y), self.held(active).least))
-        gap = max(TOUCHING, error) * sizes
+        gap = self._gap(active, y, error)
         passes = np.where(y < self._lower - gap, LOWER, (y > self._upper + gap) * UPPER)
-        stiffness = np.where(np.isfinite(self._stiffness), self._stiffness, 0)
-        pulls = -active * push > LAST_DIGITS / 10 * stiffness * sizes
-        return np.where(
-            active == FREE, passes, np.where(pulls & (self._lower < self._upper), FREE, active)
-        )
+        pulls = (active * push < 0) & (self._lower < self._upper)
+        return np.where(active == FREE, passes, np.where(pulls, FREE, active))
+
+    def _gap(self, active: NDArray, y: NDArray, error: float = 0) -> NDArray:
+        """For each DOF, the distance that is no more than the error of a solution y."""
+        sizes = np.maximum(self._constraints.norms(y), self.held(active).least)
+        return max(TOUCHING, error) * self._constraints.by_dof(sizes)
+
+    def _differ(self, active: NDArray, y: NDArray, other: NDArray) -> bool:
+        return anywhere(self._constraints.comm, (np.abs(y - other) > self._gap(active, y)).any())
 
     def solve(self, start: NDArray) -> tuple[NDArray, NDArray]:
         """The solution and its active set, for which the solver is then factorised.
@@ -103,35 +109,37 @@ class Complementarity:
         If the problem is not convex, the search may fail. The result is then the step for the
         set `start`, cut off at the bounds. Raises `SingularError` if that does not exist either.
         """
-        with suppress(SingularError):
-            if found := self._exchange(start, _WARM_EXCHANGES):
-                return found
-        singular = None
-        for active in self._interior_sets():
+        singular, later = None, ((active, _LATER_EXCHANGES) for active in self._interior_sets())
+        for active, most in chain([(start, _WARM_EXCHANGES)], later):
             try:
-                if found := self._exchange(active, _LATER_EXCHANGES):
+                if found := self._exchange(active, most):
                     return found
             except SingularError as error:
                 singular = error
         try:
-            y = self._solution(start)
+            y = np.clip(self._solution(start)[0], self._lower, self._upper)
             self._solver.check_regular(self._system(start))
         except SingularError as error:
-            raise SingularError(
-                "The supports and the bounds that the solution presses on do not hold it: the load "
-                f"may lift it off, or leave it free to rock. {singular or error}"
-            ) from None
-        return np.clip(y, self._lower, self._upper), start
+            raise _lifts_off(singular or error) from None
+        if singular and not self._differ(start, y, self._y):  # the next step would be this one
+            raise _lifts_off(singular)
+        return y, start
 
     def _exchange(self, active: NDArray, most: int) -> tuple[NDArray, NDArray] | None:
-        """The solution and its set, if that is within so many factorisations of this one."""
-        for _ in range(most):
-            y = self._solution(active)
-            following = self.exchanged(active, y, self._linear_push(y))
+        """The solution and its set, if that is within so many factorisations of this one.
+
+        Those that move nothing are not counted. They only free DOFs that bore no force.
+        """
+        previous = None
+        while most:
+            y, push = self._solution(active)
+            following = self.exchanged(active, y, push)
             self._solver.check_regular(self._system(active))
             if not anywhere(self._constraints.comm, (following != active).any()):
                 return y, active
-            active = following
+            holds_more = anywhere(self._constraints.comm, following[active == FREE].any())
+            most -= holds_more or previous is None or self._differ(active, y, previous)
+            active, previous = following, y
         return None
 
     def _system(self, active: NDArray) -> System:
@@ -142,12 +150,17 @@ class Complementarity:
     def _linear_push(self, y: NDArray) -> NDArray:
         return self._push - multiply(self._tangent, y - self._y)
 
-    def _solution(self, active: NDArray) -> NDArray:
-        """Factorise for an active set, and solve with its DOFs on their bounds."""
+    def _solution(self, active: NDArray) -> tuple[NDArray, NDArray]:
+        """Factorise for an active set, and solve with its DOFs on their bounds.
+
+        Also returns the forces on those. They come from the step, which has more digits than y.
+        """
         count = self._constraints.comm.allreduce(int((active != FREE).sum()))
         self._factorise(active != FREE, 0 * self._y, f"{count:,} values are on their bounds")
         y = self.on_bounds(self._y, active)
-        return y + self._solver.solve((active == FREE) * self._linear_push(y))
+        push = self._linear_push(y)
+        step = self._solver.solve((active == FREE) * push)
+        return y + step, push - multiply(self._tangent, step)
 
     def _factorise(self, is_held: NDArray, springs: NDArray, reason: str) -> None:
         matrix = self._solver.matrix
@@ -231,3 +244,10 @@ class Complementarity:
         )
         loads = np.where(loads > 0, loads, 1)
         return constraints.by_dof(lengths), constraints.by_dof(loads)
+
+
+def _lifts_off(cause: SingularError) -> SingularError:
+    return SingularError(
+        "The supports and the bounds that the solution presses on do not hold it: the load may "
+        f"lift it off, or leave it free to rock. {cause}"
+    )

@@ -24,6 +24,10 @@ from .jacobian import Jacobian
 FULL_STEPS = "basic", "none"  # PETSc's two names for no line search
 _NEAR = 1e-4  # after a relative step this small, iterative refinement takes over
 _REASONS = PETSc.SNES.ConvergedReason
+_FAILED_SEARCHES = (
+    ("newtonls", _REASONS.DIVERGED_LINE_SEARCH),
+    ("newtontr", _REASONS.DIVERGED_TR_DELTA),
+)
 
 
 @dataclass
@@ -114,6 +118,8 @@ class Newton:
         self._equations, self._exact = equations, (ksp.rtol, ksp.max_it)
         self._run = run = _Run(equations.constraints.norms(guess), is_thrifty and self._can_save())
         x.array[:] = guess
+        if update := snes.getSolutionUpdate():  # which a KSP may take for its initial guess
+            update.zeroEntries()
         try:
             while True:
                 with self._solver.recovering():
@@ -126,9 +132,9 @@ class Newton:
         finally:
             ksp.rtol, ksp.max_it = self._exact
         snes.setIterationNumber(steps)
-        # A line search also fails where the residual's norm is round-off, but the error is not.
-        is_blind = snes.getConvergedReason() == _REASONS.DIVERGED_LINE_SEARCH
-        if is_blind and self._corrects and snes.getType() == "newtonls":
+        # A line search or a trust region also fails where the residual's norm is only round-off.
+        is_blind = (snes.getType(), snes.getConvergedReason()) in _FAILED_SEARCHES
+        if is_blind and self._corrects:
             run.answer = corrected(self.jacobian, equations, x.array_r.copy(), None, run.peaks)
             if run.answer:
                 snes.setConvergedReason(_REASONS.CONVERGED_SNORM_RELATIVE)

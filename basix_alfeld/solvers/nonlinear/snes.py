@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from ..accuracy.gauge import Answer
+from ..accuracy.gauge import ACCURATE, Answer
 from ..equations import Equations, ReducedMatrix
 from ..errors import thin_cell_hint
 from ..petsc.exceptions import reason_name
@@ -19,12 +19,14 @@ from ..petsc.operators import shell
 from ..petsc.options import Options
 from ..preconditioner import Preconditioner
 from ..report import report
-from ..verdict import judge
-from .active_set import ActiveSet
+from ..verdict import allowed_error, judge
+from .active_set import ActiveSet, Limits
 from .jacobian import Jacobian
 from .newton import FULL_STEPS, Newton
 
 _OWN_BOUNDED, _PETSC_BOUNDED = "python", ("vinewtonrsls", "vinewtonssls")
+# They would put finite differences in the place of the Jacobian, which is exact.
+_DIFFERENCES = "snes_mf", "snes_mf_operator", "snes_fd", "snes_fd_color"
 _TOLERANCES = {"rtol": 1e-8, "stol": 1e-8, "atol": 1e-50}  # PETSc's, for its own test
 
 
@@ -76,6 +78,7 @@ class NonlinearSolver:
         self._kind = options.get("snes_type") or _default_type(options, has_bounds)
         self._check(has_bounds)
 
+        options.withhold(*_DIFFERENCES)
         options.defaults |= {"snes_type": self._kind, "ksp_rtol": 1e-5, "ksp_max_it": 200}
         if self._kind in ("newtonls", "vinewtonrsls"):
             options.defaults |= {"snes_linesearch_type": "basic", "snes_divergence_tolerance": -1}
@@ -138,6 +141,8 @@ class NonlinearSolver:
         """The free DOFs of the solution, once they have passed the test of an answer."""
         snes, by_hand = self.snes, self._bounds_by_hand()
         if snes.getType() != self._kind:
+            if self._kind == "vinewtonrsls":  # which leaves the KSP with the inactive DOFs' size
+                snes.getKSP().reset()
             self._kind = snes.getType()
             self._active_sets.clear()
             self.preconditioner.expire()
@@ -176,10 +181,11 @@ class NonlinearSolver:
         self, equations: Equations, guess: NDArray, bounds: tuple[NDArray, NDArray]
     ) -> NDArray:
         snes, answers = self.snes, []
+        asked = max(snes.rtol, snes.stol)
 
         def job(snes: PETSc.SNES) -> None:
-            monitor = partial(self._monitor, snes)
-            answers.append(self._active_set.solve(equations, guess, bounds, snes.max_it, monitor))
+            limits = Limits(snes.max_it, asked, partial(self._monitor, snes))
+            answers.append(self._active_set.solve(equations, guess, bounds, limits))
             reasons = snes.ConvergedReason
             snes.reason = (
                 reasons.CONVERGED_SNORM_RELATIVE if answers[0] else reasons.DIVERGED_MAX_IT
@@ -200,7 +206,8 @@ class NonlinearSolver:
         if answer is None:
             raise RuntimeError(self._failure(equations, np.clip(guess, *bounds)))
         self.b.array[:] = -equations.residual(answer.y)
-        judge(answer, self._active_set.jacobian.preconditioner)
+        tolerance = allowed_error(asked) if asked > ACCURATE else ACCURATE
+        judge(answer, self._active_set.jacobian.preconditioner, tolerance)
         return answer.y
 
     @property
@@ -225,6 +232,8 @@ class NonlinearSolver:
             vector.array[:] = np.clip(values, PETSc.NINFINITY, PETSc.INFINITY)
             vector.setAttr(__name__, True)
         self.snes.setVariableBounds(*vectors)
+        # vinewtonssls wraps the function for a run, and one that fails leaves it calling itself.
+        self.snes.setFunction(self._newton.evaluate, self.b)
         self._newton.run(self.snes, self.x, equations, guess)
         steps = self.snes.getIterationNumber()
         report(f"{self._kind} stopped with {reason_name(self.snes)} after {steps} steps")

@@ -33,6 +33,7 @@ class Options:
         self.defaults: dict[str, Any] = {}
         self._unused = set(self.given)
         self._written: set[str] = set()
+        self._withheld: set[str] = set()
         self._depth = 0
 
     def get(self, name: str) -> Any:
@@ -46,6 +47,12 @@ class Options:
         if name in self.given:
             return str(self.given[name]).lower() not in ("false", "0", "no", "off")
         return name not in self._written and PETSc.Options(self.prefix).getBool(name, False)
+
+    def withhold(self, *names: str) -> None:
+        """Keep flags from PETSc, so that they get the warning of those that nothing has used."""
+        for name in filter(self.flag, names):
+            self.given[name] = False
+            self._withheld.add(name)
 
     def chosen(self) -> dict[str, Any]:
         """All that the user chose, here or on the command line."""
@@ -80,7 +87,8 @@ class Options:
         """Warn, once, of options that no rank has used. Call it after a whole solve. Collective."""
         self._note_use()
         unused = set.intersection(*comm.allgather(self._unused)) if self.given else set()
-        self._unused = set()
+        unused |= self._withheld
+        self._unused, self._withheld = set(), set()
         if unused:
             message = (
                 f"Nothing used {', '.join(sorted(unused))} in petsc_options. Check the spelling, "
