@@ -10,7 +10,7 @@ from .reference.element import ReferenceElement, create_element
 from .reference.ufl_element import element
 
 if TYPE_CHECKING:
-    from .assemblers import assemble_matrix, assemble_scalar, assemble_vector, assign
+    from .assemblers import assemble_matrix, assemble_scalar, assemble_vector, assign, num_dofs
     from .assembly.evaluate import evaluate
     from .assembly.forms import Form, form
     from .assembly.interpolate import interpolate
@@ -23,7 +23,6 @@ if TYPE_CHECKING:
     from .solvers.errors import LinearSolveError, SingularError
     from .solvers.linear import LinearProblem
     from .solvers.nonlinear.problem import NonlinearProblem
-    from .space.layout import num_dofs
 
 __version__ = "0.1.0"
 
@@ -75,7 +74,7 @@ _MODULES = {
     "evaluate": "assembly.evaluate",
     "form": "assembly.forms",
     "interpolate": "assembly.interpolate",
-    "num_dofs": "space.layout",
+    "num_dofs": "assemblers",
     "point_support": "conditions.points",
     "refine": "mesh.refine",
     "transfer_meshtags": "mesh.tags",

@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Sequence
+
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 _SPARSEST = 8  # up to this many places for a key, a table of all places is cheaper than a sort
 
@@ -38,3 +42,23 @@ def distinct(keys: NDArray) -> tuple[NDArray, NDArray]:
     is_used = np.zeros(offsets.max() + 1, dtype=bool)
     is_used[offsets] = True
     return np.flatnonzero(is_used) + keys.min(), np.cumsum(is_used, dtype=np.int32)[offsets] - 1
+
+
+def components(left: NDArray, right: NDArray) -> NDArray:
+    """Labels from 0 for pairs of keys. Pairs that share a left or a right key have one label."""
+    (lefts, i), (rights, j) = (np.unique(keys, return_inverse=True) for keys in (left, right))
+    if len(rights) == len(right):  # no two pairs share a right key, as is most common
+        return i
+    size = len(lefts) + len(rights)
+    graph = sparse.coo_array((np.ones(len(i), dtype=bool), (i, len(lefts) + j)), (size, size))
+    return connected_components(graph, directed=False)[1][i]
+
+
+def sparse_matrix(entries: Iterable[Sequence[NDArray]], shape: tuple[int, ...]) -> sparse.csr_array:
+    """The sum of several sets of values, rows and columns. Those of a set are broadcast."""
+    empty = np.zeros(0), np.zeros(0, dtype=int), np.zeros(0, dtype=int)
+    sets = (np.broadcast_arrays(*arrays) for arrays in (empty, *entries))
+    values, rows, columns = (
+        np.concatenate([a.ravel() for a in arrays]) for arrays in zip(*sets, strict=True)
+    )
+    return sparse.csr_array((values, (rows, columns)), shape)

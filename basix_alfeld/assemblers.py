@@ -34,6 +34,25 @@ def _ready(a: Any, rank: int, caller: str) -> Form:
     return compiled
 
 
+def _keeps_all(layout: Layout, bcs: Any) -> bool:
+    """Whether vectors have all the layout's DOFs. Seams have equations, as conditions do."""
+    return bcs is None and layout.macro.seams is None
+
+
+def num_dofs(V: fem.FunctionSpace | ufl.MixedFunctionSpace) -> int:
+    """The global dimension of a smooth, vector or mixed space. Collective.
+
+    Raises:
+        ValueError: If the space is not on a split mesh.
+
+    Example:
+        >>> ba.num_dofs(V)
+        451
+    """
+    layout = Layout(list(V.ufl_sub_spaces()) if isinstance(V, ufl.MixedFunctionSpace) else V)
+    return layout.size_global if _keeps_all(layout, None) else Constraints(layout, []).size
+
+
 def assemble_scalar(M: ufl.Form | Form) -> float:
     """The value of a functional, summed over the ranks. Collective.
 
@@ -73,7 +92,7 @@ def assemble_vector(
     """
     compiled = _ready(_form_of(L, refill, PETSc.Vec), 1, "assemble_vector")
     (layout,), values = compiled.layouts, compiled.vector()
-    if bcs is not None:
+    if not _keeps_all(layout, bcs):
         values = shared_constraints(layout, bcs).restrict(values)
     b: PETSc.Vec = (
         PETSc.Vec().createMPI((len(values), None), comm=layout.comm) if refill is None else L
@@ -104,8 +123,8 @@ def assemble_matrix(
         (323, 323)
     """
     compiled = _ready(_form_of(a, refill, PETSc.Mat), 2, "assemble_matrix")
-    key = None if bcs is None else tuple(as_list(bcs))
-    if key is None:
+    key = tuple(as_list(bcs))
+    if _keeps_all(compiled.layouts[0], bcs):
         scatter = compiled.unconstrained
     else:
         if compiled.constrained[0] != key:
@@ -167,7 +186,7 @@ def assign(
         check_scalar_type(function)
     layout = Layout([f.function_space for f in each(u)])
     layout.macro.check_unmoved()
-    constraints = None if bcs is None else shared_constraints(layout, bcs)
+    constraints = None if _keeps_all(layout, bcs) else shared_constraints(layout, bcs)
     starts = layout.starts if constraints is None else constraints.numbering.starts
     if not np.array_equal(x.getOwnershipRanges(), starts):
         raise ValueError(

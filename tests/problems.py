@@ -171,3 +171,13 @@ def factorisations(problem):
     with logged() as lines:
         problem.solve()
     return sum(bool(re.search(": new (factorisation|preconditioner)", line)) for line in lines)
+
+
+def with_seams(parent, markers, **options):
+    """The split mesh that has a seam of each order where its marker says."""
+    seams = {order: facets(parent, marker) for order, marker in markers.items()}
+    return ba.alfeld_split(parent, seams=seams, **options)
+
+
+def on(axis, position):
+    return lambda x: np.isclose(x[axis], position)

@@ -17,6 +17,7 @@ from ..parallel.failures import together, warn_once
 from ..private import form_cache
 from ..space.layout import Functions, Layout, LocalVector, Spaces, each
 from ..space.numbering import Numbering
+from ..space.seams import warn_of_curved_seams
 from ..symbolic.analysis import factorise
 from ..symbolic.lowering import Lowering
 from ..symbolic.program import Known, Program
@@ -26,6 +27,7 @@ from .matrices import MatrixIntegrand
 from .regions import Region
 from .scatter import Contribution, Scatter
 from .smoothness import warn_of_kinks, warn_of_thin_cells
+from .stiffness import warn_of_stiffness_jumps
 from .vectors import VectorIntegrand, integrate
 
 # Functions, each with the DOFs to use in place of its array.
@@ -128,6 +130,7 @@ class Form:
         self.lowering = Lowering(self.macro, spaces, sorted({v.number() for v in a.arguments()}))
         self.layouts = [Layout(V, self.lowering.sources[i].fields) for i, V in enumerate(spaces)]
         self.constrained: tuple[Any, Any] = None, None  # the latest bcs, and their `scatter`
+        self._has_checked_stiffness = False
         self._check_periodic()
 
         by_measure = defaultdict(list)
@@ -144,6 +147,8 @@ class Form:
             )
         self._integrals = [Integral(self.lowering, group, options) for group in by_measure.values()]
         self._check_conformity()
+        for field in (f for layout in self.layouts[:1] for f in layout.fields if f.is_smooth):
+            warn_of_curved_seams(field.smooth)
         warn_of_thin_cells(self.lowering, (jet for i in self._integrals for jet in i.jets))
         self._smooth_jets = [j for i in self._integrals for j in i.jets_that_need_smoothness()]
 
@@ -157,6 +162,13 @@ class Form:
         """Read the present data, and warn of kinks that matter, but for those of `guess`."""
         self.lowering.refresh()
         warn_of_kinks(self.lowering, self._smooth_jets, guess)
+
+    def check_stiffness(self) -> None:
+        """The first time, warn if a problem's bilinear form has a joint that needs a seam."""
+        if not self._has_checked_stiffness:
+            self._has_checked_stiffness = True
+            self.lowering.refresh()
+            warn_of_stiffness_jumps(self.lowering, self._integrals)
 
     def _check_conformity(self) -> None:
         """Warn of derivatives that are not square integrable, unless there are dS terms."""

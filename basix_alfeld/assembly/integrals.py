@@ -12,7 +12,7 @@ import ufl
 from numpy.typing import NDArray
 
 from ..mesh.curved.arcs import SAMPLES
-from ..mesh.macro import MacroMesh
+from ..mesh.macro import NO_SEAM, MacroMesh
 from ..symbolic.analysis import Terms, estimate_degree, factorise
 from ..symbolic.graph import Jet
 from ..symbolic.lowering import Lowering
@@ -39,6 +39,8 @@ class Integral:
     Attributes:
         root: The integrand's node.
         kind: UFL's integral type.
+        is_everywhere: Whether the measure has no subdomain id.
+        all_entities: As from `integration_entities`. `entities` are those that are not curved.
         jets: The derivatives of functions and arguments that the integrand uses.
     """
 
@@ -46,11 +48,12 @@ class Integral:
         self.lowering, graph = lowering, lowering.graph
         self.root = graph.add(*(int(lowering.lower(i.integrand())) for i in integrals))
         self.kind = integrals[0].integral_type()
+        self.is_everywhere = integrals[0].subdomain_id() == "everywhere"
         self.entities = integration_entities(lowering.macro, integrals[0])
         self.jets = graph.jets([self.root])
         self._check_restrictions(graph.varying_leaves([self.root]))
         self._metadata = {**options, **integrals[0].metadata()}
-        self._all_entities = self.entities
+        self.all_entities = self.entities
         self._use_rule()
 
     def _use_rule(self) -> None:
@@ -59,7 +62,7 @@ class Integral:
         self._curved: list[Region] = []
         if (macro := self.lowering.macro).arcs is not None:
             rule = self._choose_rule(self._metadata, _degrees_for_arcs(macro))
-            self._curved, self.entities = curved_regions(macro, self._all_entities, *rule)
+            self._curved, self.entities = curved_regions(macro, self.all_entities, *rule)
 
     def linear_parts(self) -> list[tuple[Terms, Integral]]:
         """The coefficients of the test function's jets, with the integral whose rule they take.
@@ -154,7 +157,9 @@ class Integral:
             return leaf.name == "SpatialCoordinate"
         field = self.lowering.field(leaf)
         if field.is_smooth:
-            return sum(leaf.derivative) <= field.element.reference.smoothness
+            seams = field.macro.seams
+            least = NO_SEAM if seams is None else seams.least_order
+            return sum(leaf.derivative) <= min(field.element.reference.smoothness, least)
         is_h1 = field.element in ufl.H1 or self.lowering.is_continuous_copy(leaf)
         return field.element.is_real or (is_h1 and not np.any(leaf.derivative))
 

@@ -13,14 +13,14 @@ from dolfinx import fem
 from numpy.typing import NDArray
 from ufl.algorithms import extract_coefficients
 
-from ..mesh.macro import Ancestry, is_split, macro_mesh
+from ..mesh.macro import Ancestry, facet_opposites, is_split, macro_mesh, subcell_vertices
 from ..parallel.exchange import anywhere, lasting, local_size, share
 from ..parallel.failures import together
 from ..reference.dofs import DofBlock
 from ..reference.polynomials import lowered, symmetric_power
 from ..space.basis import SmoothBasis
 from ..space.layout import Field, check_scalar_type, fields_of
-from ..space.points import Rule, Site, arc_batches, batches, curved_site
+from ..space.points import Rule, Site, arc_batches, batches, curved_site, from_one_side
 from ..symbolic.graph import Graph
 from ..symbolic.lowering import Lowering
 from ..symbolic.parents import parent_level
@@ -36,7 +36,8 @@ Data: TypeAlias = Expression | Callable[[NDArray], NDArray]
 def interpolate(u: fem.Function, expression: Data) -> None:
     """Set a function to the canonical smooth interpolant of an expression. Collective.
 
-    Where a derivative that a DOF needs jumps between cells, the cells' values are averaged.
+    Where a derivative that a DOF needs jumps between cells, the cells' values are averaged. At a
+    seam, each side has its own.
 
     Args:
         u: A function on a split mesh, or `u.sub(i)`. It may be on a mesh that is not split, such
@@ -81,7 +82,7 @@ def interpolate(u: fem.Function, expression: Data) -> None:
     for field, nodes in zip(fields, components, strict=True):
         sampler = _Sampler(lowering, None if source is macro else ancestry)
         if field.is_smooth:
-            dofs = field.smooth.average(_cell_dofs(field.smooth, sampler, int(nodes[0])))
+            dofs = field.average(_cell_dofs(field.smooth, sampler, int(nodes[0])))
             if macro.arcs is not None:
                 dofs = refitted(field.smooth, sampler(nodes), dofs)
         else:
@@ -160,7 +161,7 @@ def point_values(
     if field.is_smooth:
         basis = field.smooth
         blocks = [b for b in basis.reference.blocks if b.entity[0] == b.order == 0]
-        dofs = basis.block_dofs(blocks[0], slice(macro.entities[0].index_map.size_local))[:, 0]
+        dofs = basis.block_dofs(blocks[0], slice(macro.sectors[0].index_map.size_local))[:, 0]
         parts = (
             (site.take(basis.cell_dofs[own]), values)
             for site, own, values in _cell_dofs(basis, sampler, int(nodes[0]), blocks)
@@ -258,12 +259,37 @@ def _cell_dofs(
     cells = np.arange(macro.num_owned, dtype=np.int32)
     for block in blocks or reference.blocks:
         sample = sampler(derivatives(sampler.lowering.graph, node, macro.tdim, block.order))
-        for subcell, points, weights in reference.moment_rules(block):
-            everywhere = Site(Rule.in_subcell(subcell, points), cells)
-            for site in map(everywhere.select, batches(len(cells), len(points))):
+        for everywhere, weights in moment_sites(basis, block, cells):
+            for site in map(everywhere.select, batches(len(everywhere.cells), weights.shape[1])):
                 frames = macro.frames(site.cells, block.vertices).transpose(1, 2, 0)
                 along, moments = symmetric_power(frames, block.order), weights @ sample(site)[:, 0]
                 yield site, block.dofs, np.einsum("tgc,gmc->tmc", along, moments)
+
+
+def moment_sites(
+    basis: SmoothBasis, block: DofBlock, cells: NDArray, facet: int | None = None
+) -> Iterator[tuple[Site, NDArray]]:
+    """The points of a block's moments in some cells, and their weights (moment, point).
+
+    On a seam, each cell takes derivatives as their limits from its own side. If a local facet is
+    given, the points belong to it, and stay on it unless it is the seam.
+    """
+    macro = basis.macro
+    subcell = None if facet is None else int(facet_opposites(macro.tdim)[facet])
+    entity = None if facet is None else tuple(range(macro.tdim))
+    is_cut = macro.is_cut(block.entity, cells) & (block.order > 0)
+    leaves = is_cut if facet is None else is_cut & macro.is_seam(cells, facet)
+    for j, points, weights in basis.reference.moment_rules(block, subcell):
+        simplex = subcell_vertices(macro.tdim)[j]
+        for chosen, towards in (~is_cut, None), (leaves, simplex), (is_cut & ~leaves, simplex[:-1]):
+            if chosen.any():
+                own_points, own_weights = points, weights
+                if towards is not None:
+                    own_points, own_weights = from_one_side(points, weights, towards.mean(axis=0))
+                yield (
+                    Site(Rule.in_subcell(j, own_points, entity=entity), cells[chosen]),
+                    own_weights,
+                )
 
 
 def _interpolation_sites(field: Field) -> list[Site]:

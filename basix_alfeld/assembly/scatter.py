@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -27,12 +28,25 @@ class Coupling(NamedTuple):
 Contribution = tuple[int, slice, NDArray]
 
 
+class _Tied(NamedTuple):
+    """Those of a coupling's cells that have `Projections`, and the couplings that they go to."""
+
+    positions: NDArray
+    targets: range
+
+
 class Scatter:
-    """Calls are collective."""
+    """Calls are collective.
+
+    A matrix A of a cell with ties becomes S^T A S. That may reach other fields, so such cells get
+    couplings of their own, after those that are given.
+    """
 
     def __init__(self, rows: Numbering, columns: Numbering, couplings: Sequence[Coupling]):
         self.numberings, self.couplings = (rows, columns), couplings
-        bundled = [(rows.bundles(i, a), columns.bundles(j, b)) for (i, j), (a, b) in couplings]
+        self._all = list(couplings)
+        self._tied = [self._add_tied(coupling) for coupling in couplings]
+        bundled = [(rows.bundles(i, a), columns.bundles(j, b)) for (i, j), (a, b) in self._all]
         self.pattern = Pattern(rows, columns, bundled)
         sides: dict[tuple, kernel.Side] = {}
 
@@ -41,7 +55,40 @@ class Scatter:
                 sides[key] = numbering.side(field, site)
             return sides[key]
 
-        self._sides = [(side(rows, i, a), side(columns, j, b)) for (i, j), (a, b) in couplings]
+        self._sides = [(side(rows, i, a), side(columns, j, b)) for (i, j), (a, b) in self._all]
+
+    def _add_tied(self, coupling: Coupling) -> _Tied:
+        is_tied, reached = np.zeros(len(coupling.sites[0].cells), dtype=bool), []
+        for numbering, field, site in zip(self.numberings, *coupling, strict=True):
+            projections = numbering.projections.get(field)
+            reached.append((field,) if projections is None else projections.fields)
+            is_tied |= projections is not None and projections.of_cell[site.cells] >= 0
+        positions, first = np.flatnonzero(is_tied), len(self._all)
+        if len(positions):
+            a, b = (Site(site.rule, site.cells[positions]) for site in coupling.sites)
+            self._all += [Coupling((i, j), (a, b)) for i, j in product(*reached)]
+        return _Tied(positions, range(first, len(self._all)))
+
+    def _projected(self, contributions: Iterable[Contribution]) -> Iterator[Contribution]:
+        """The contributions, with those of tied cells moved to their own couplings."""
+        for index, part, matrices in contributions:
+            (positions, targets), start = self._tied[index], part.start or 0
+            own = slice(*np.searchsorted(positions, [start, start + matrices.shape[2]]).tolist())
+            if own.stop > own.start:
+                tied = matrices[..., positions[own] - start].transpose(2, 0, 1)
+                matrices[..., positions[own] - start] = 0
+                for target in targets:
+                    left, right = (self._projection(axis, index, target, own) for axis in (0, 1))
+                    moved = tied if left is None else left.swapaxes(1, 2) @ tied
+                    moved = moved if right is None else moved @ right
+                    yield target, own, moved.transpose(1, 2, 0).copy()
+            yield index, part, matrices
+
+    def _projection(self, axis: int, source: int, target: int, part: slice) -> NDArray | None:
+        """The block of S between two couplings' fields on one axis, or None if there is no S."""
+        field, (fields, sites) = self._all[source].fields[axis], self._all[target]
+        projections = self.numberings[axis].projections.get(field)
+        return projections and projections.part(field, fields[axis], sites[axis].cells[part])
 
     def assemble(
         self, contributions: Iterable[Contribution], A: PETSc.Mat | None = None
@@ -57,10 +104,11 @@ class Scatter:
             fresh.destroy()
             return A
         with pattern.filling(A) as values, together(pattern.comm), np.errstate(all="ignore"):
-            for index, part, matrices in contributions:
-                fields, sites = self.couplings[index]
+            for index, part, matrices in self._projected(contributions):
+                fields, sites = self._all[index]
                 for axis, numbering in enumerate(self.numberings):
-                    numbering.prepare(fields[axis], sites[axis].select(part), matrices, axis)
+                    basis = numbering.layout.bases[fields[axis]]
+                    basis.orient(sites[axis].select(part), matrices, axis)
                 kernel.add_matrices(
                     *self._sides[index],
                     part,

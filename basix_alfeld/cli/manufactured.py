@@ -15,12 +15,11 @@ from scipy.spatial import Delaunay
 # isort: split
 from dolfinx import fem, mesh
 
-from ..assemblers import assemble_scalar
+from ..assemblers import assemble_scalar, num_dofs
 from ..conditions.dirichlet import dirichletbc
 from ..mesh.split import alfeld_split
 from ..reference.parameters import CELL_NAMES
 from ..solvers.linear import LinearProblem
-from ..space.layout import num_dofs
 
 RADII = 0.5, 1.0
 

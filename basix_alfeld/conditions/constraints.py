@@ -1,4 +1,4 @@
-"""All of a problem's conditions, as x = Z y + g in the free DOFs y."""
+"""All of a problem's conditions and its mesh's seams, as x = Z y + g in the free DOFs y."""
 
 from __future__ import annotations
 
@@ -12,16 +12,17 @@ from dolfinx import fem
 from numpy.typing import NDArray
 from scipy import sparse
 
+from ..arrays import sparse_matrix
 from ..internals import unwrap
 from ..mesh.macro import Ancestry
-from ..parallel.exchange import Route, anywhere
-from ..parallel.failures import together
-from ..reference.dofs import DofBlock
-from ..space.basis import SmoothBasis
+from ..parallel.exchange import anywhere
+from ..space.blocks import NullSpace, SolvedBlock
+from ..space.equations import Equations
 from ..space.layout import Layout, each
-from ..space.numbering import Numbering, Reduction
+from ..space.numbering import Numbering, Reduction, leading_dofs
+from ..space.seams import seam_equations
+from .condition import Condition
 from .dirichlet import DirichletBC
-from .equations import Condition, Equations, Tie, root_weights, solve_equations
 from .points import PointSupport
 from .ties import Ties
 
@@ -29,49 +30,6 @@ BoundaryCondition: TypeAlias = DirichletBC | PointSupport | fem.DirichletBC
 
 _PRIORITIES_PER_CONDITION = 1000  # more than any derivative order
 _SQUARINGS = 4  # a vertex has fewer than 2^5 orders
-
-
-class _ConstrainedBlock:
-    """The solved equations of one block of one field, on the ranks that own its entities."""
-
-    def __init__(
-        self, basis: SmoothBasis, first_dof: int, block: DofBlock, equations: list[Equations]
-    ):
-        self.block, self._equations = block, equations
-        self._bundle_size = basis.bundle_sizes[0]
-        count = len(block.derivatives)
-        entities = np.concatenate([np.zeros(0, int), *(e.entities for e in equations)])
-        table = [np.c_[e.coefficients, e.tilt, e.priority] for e in equations]
-        self._route, entities = Route.to_owners(
-            basis.macro.entities[block.entity[0]].index_map, entities
-        )
-        arrived = self._route.send(np.concatenate([np.zeros((0, count + 2)), *table]))
-        self.solution = solve_equations(block, entities, arrived[:, :count], *arrived[:, count:].T)
-        dofs = first_dof + basis.block_dofs(block, self.solution.entities)
-        self.dofs = dofs.reshape(-1, count, len(block.moments))
-        self.weights = root_weights(len(block.others), block.order)[:, None]
-
-    def coupling(self) -> tuple[NDArray, ...]:
-        """What other DOFs of their vertex take from these: values, rows and columns. Collective."""
-        bundle_size = self._bundle_size
-        table = [
-            np.zeros((len(e.tilt), bundle_size)) if e.coupling is None else e.coupling
-            for e in self._equations
-        ]
-        arrived = self._route.send(np.concatenate([np.zeros((0, bundle_size)), *table]))
-        values = self.solution.inverse @ arrived[self.solution.members] / self.weights
-        columns = self.dofs[:, :1] - self.block.start % bundle_size + np.arange(bundle_size)
-        return np.broadcast_arrays(values, self.dofs, columns)
-
-    def values(self) -> NDArray:
-        """Values of `dofs` that satisfy the equations with their present data. Collective."""
-        moments = len(self.block.moments)
-        with together(self._route.comm):
-            data = [
-                e.data() if e.data else np.zeros((len(e.tilt), moments)) for e in self._equations
-            ]
-        arrived = self._route.send(np.concatenate([np.zeros((0, moments)), *data]))
-        return self.solution.inverse @ arrived[self.solution.members] / self.weights
 
 
 class Constraints:
@@ -90,7 +48,8 @@ class Constraints:
 
     Attributes:
         free: For each free DOF, the owned DOF of the same block that it takes the place of.
-        parts: Each field's range of the free DOFs.
+        parts: Each field's range of the free DOFs. Where a direction mixes a vector's components,
+            the first of them has the free DOFs of all.
     """
 
     def __init__(
@@ -109,48 +68,52 @@ class Constraints:
             self.conditions = [bc.for_order(order) for bc in self.conditions]
         self._blocks = self._solve(finest, level)
 
-        is_free = self.stock_winners() < 0
-        untouched, metric = np.ones(layout.size_local, dtype=bool), np.ones(layout.size_local)
-        entries = []
-        for part in self._blocks:
-            untouched[part.dofs], metric[part.dofs] = False, part.weights**2
-            is_free[part.dofs] = part.solution.is_free[..., None]
-            values = (part.solution.directions / part.weights)[..., None]
-            entries.append(np.broadcast_arrays(values, part.dofs[:, :, None], part.dofs[:, None]))
-        plain = np.flatnonzero(untouched)
-        entries.append((np.ones(len(plain)), plain, plain))
-        self.free = np.flatnonzero(is_free)
-        self._directions = _sparse(entries, layout.size_local)[:, self.free]
-        self._metric = metric  # the one in which those columns are orthonormal
-        self._bending, self._ties = sparse.csr_array((layout.size_local,) * 2), {}
-        matrix = self._directions
+        size = layout.size_local
+        directions, self._metric, is_free, is_touched = NullSpace.of(self._blocks, size)
+        matrix, self._bending, self._ties = directions, sparse.csr_array((size, size)), []
         if any(bc.has_arcs for bc in self.conditions):
             self._bending, self._ties = self._solve_vertices(), self._tie(finest, level)
             matrix = matrix + self._bending @ matrix
-        projections = {i: ties.projections for i, ties in self._ties.items()}
+        leaders = leading_dofs(layout, abs(matrix) + abs(directions))
+        free = np.flatnonzero(is_free & (self.stock_winners() < 0))
+        self.free = free = free[np.argsort(leaders[free], kind="stable")]
+        self._directions = directions[:, free]
         self._reduction = Reduction(
-            matrix, layout.scales[self.free], self.free, np.flatnonzero(~untouched), projections
+            self._directions if matrix is directions else matrix[:, free],
+            layout.scales[free],
+            leaders,
+            free,
+            np.flatnonzero(is_touched),
+            {i: t.projections for t in self._ties for i in t.projections.fields},
         )
         self.numbering = Numbering(layout, self._reduction)
         self.size = self.numbering.size_global
-        ends = np.searchsorted(self.free, [0, *(part.stop for part in layout.parts)]).tolist()
+        ends = np.searchsorted(leaders[free], [0, *(part.stop for part in layout.parts)]).tolist()
         self.parts = [slice(*pair) for pair in pairwise(ends)]
 
-    def _solve(self, finest: Layout, level: Ancestry) -> list[_ConstrainedBlock]:
-        layout = self.layout
-        collected = defaultdict(list)
+    def _equations(self, finest: Layout, level: Ancestry) -> Iterator[Equations]:
+        """This rank's, of the seams and of the conditions, in the layout's fields."""
+        fields = self.layout.fields
+        for i in (i for i, field in enumerate(fields) if field.is_smooth):
+            yield from seam_equations(fields[i].smooth, i)
         for age, bc in enumerate(reversed(self.conditions)):
-            for index, i in enumerate(_field_indices(finest, bc.function_space)):
-                for e in bc.equations(layout.fields[i], index, level):
-                    e = e._replace(priority=e.priority + _PRIORITIES_PER_CONDITION * age)
-                    collected[i, e.block.entity[0], e.block.order].append(e)
-        solved = []
+            indices = _field_indices(finest, bc.function_space)
+            for e in bc.equations([fields[i] for i in indices], level):
+                yield e._replace(
+                    fields=tuple(indices[i] for i in e.fields),
+                    priority=e.priority + _PRIORITIES_PER_CONDITION * age,
+                )
+
+    def _solve(self, finest: Layout, level: Ancestry) -> list[SolvedBlock]:
+        layout, collected = self.layout, defaultdict(list)
+        for e in self._equations(finest, level):
+            first_alike = layout.bases.index(layout.bases[e.fields[0]])
+            collected[first_alike, e.block.entity[0], e.block.order].append(e)
+        solved, starts = [], np.array([part.start for part in layout.parts])
         for i, t, order in sorted(set().union(*self.comm.allgather(set(collected)))):
             basis = layout.fields[i].smooth
             block = next(b for b in basis.reference.blocks if (b.entity[0], b.order) == (t, order))
-            solved.append(
-                _ConstrainedBlock(basis, layout.parts[i].start, block, collected[i, t, order])
-            )
+            solved.append(SolvedBlock(basis, block, collected[i, t, order], starts))
         return solved
 
     def _solve_vertices(self) -> sparse.csr_array:
@@ -159,24 +122,36 @@ class Constraints:
         Its powers vanish, or fall off with the distance from a vertex to the curve, so this is
         (I - N) (I + N^2) (I + N^4) ... - I, which needs no pivots and so no units.
         """
-        entries = [part.coupling() for part in self._blocks if part.block.entity[0] == 0]
-        total = power = -_sparse(entries, self.layout.size_local)
+        size = self.layout.size_local
+        parts = [part.coupling(size) for part in self._blocks if part.block.entity[0] == 0]
+        total = power = -sparse_matrix([(p.data, p.row, p.col) for p in parts], (size, size))
         for _ in range(_SQUARINGS):
             power = power @ power
             total = total + power + total @ power
         return total
 
-    def _tie(self, finest: Layout, level: Ancestry) -> dict[int, Ties]:
-        collected: dict[int, list[Tie]] = defaultdict(list)
+    def _tie(self, finest: Layout, level: Ancestry) -> list[Ties]:
+        """The ties of each set of fields that directions join."""
+        fields, ties = self.layout.fields, []
         for bc in self.conditions:
-            for i in _field_indices(finest, bc.function_space):
-                collected[i] += bc.ties(self.layout.fields[i], level)
-        return {i: Ties(self.layout.fields[i].smooth, collected[i]) for i in sorted(collected)}
+            indices = _field_indices(finest, bc.function_space)
+            for tie in bc.ties([fields[i] for i in indices], level):
+                ties.append(tie._replace(fields=tuple(indices[i] for i in tie.fields)))
+        joined = set().union(*self.comm.allgather({tie.fields for tie in ties}))
+        # Those are the fields of sub-spaces, so two sets that meet lie one within the other.
+        largest = sorted(a for a in joined if not any(set(a) < set(b) for b in joined))
+        return [
+            Ties(fields[own[0]].smooth, own, [tie for tie in ties if tie.fields[0] in own])
+            for own in largest
+        ]
 
-    def _tied(self, x: NDArray) -> NDArray:
-        """x after the ties, in place."""
-        for i, ties in self._ties.items():
-            x[self.layout.parts[i]] = ties.apply(x[self.layout.parts[i]])
+    def _tied(self, x: NDArray, transposed: bool = False) -> NDArray:
+        """x after the ties."""
+        for ties in self._ties:
+            parts = [self.layout.parts[i] for i in ties.projections.fields]
+            own, x = slice(parts[0].start, parts[-1].stop), x.copy()
+            apply = ties.apply_transposed if transposed else ties.apply
+            x[own] = apply(x[own].reshape(len(parts), -1)).ravel()
         return x
 
     def stock_winners(self) -> NDArray:
@@ -212,8 +187,10 @@ class Constraints:
     def averaging(self) -> Numbering:
         """The rows that `project` the average of the cells' own DOFs of smooth fields."""
         valence = np.concatenate([field.smooth.valence for field in self.layout.fields])
+        # The scales must hold the valence, since the matrix's untouched rows are not read.
+        matrix = self._directions * (self._metric / valence)[:, None] * valence[self.free]
         dual = self._reduction._replace(
-            matrix=(self._directions * self._metric[:, None]).tocsr(),
+            matrix=matrix.tocsr(),
             scales=1 / (self._reduction.scales * valence[self.free]),
             projections={},
         )
@@ -275,22 +252,17 @@ class Constraints:
 
     def restrict(self, residual: NDArray) -> NDArray:
         """Z^T residual."""
-        for i, ties in self._ties.items():
-            part, residual = self.layout.parts[i], residual.copy()
-            residual[part] = ties.apply_transposed(residual[part])
-        return residual @ self._reduction.matrix * self._reduction.scales
+        return (
+            self._tied(residual, transposed=True) @ self._reduction.matrix * self._reduction.scales
+        )
+
+    def rows(self, dofs: NDArray) -> sparse.csr_array:
+        """How owned DOFs follow the free ones, leaving out what arcs add. Not collective."""
+        return (self._directions[dofs] * self._reduction.scales).tocsr()
 
     def project(self, x: NDArray) -> NDArray:
         """A y for which Z y is near x, and is x if it can be. Not collective."""
         return (self._metric * x) @ self._directions / self._reduction.scales
-
-
-def _sparse(entries: Sequence[Sequence[NDArray]], size: int) -> sparse.csr_array:
-    """A square matrix from several sets of values, rows and columns."""
-    values, rows, columns = (
-        np.concatenate([a.ravel() for a in arrays]) for arrays in zip(*entries, strict=True)
-    )
-    return sparse.csr_array((values, (rows, columns)), (size, size))
 
 
 _FOREIGN_SPACE = (
@@ -321,15 +293,13 @@ def shared_constraints(layout: Layout, bcs: Any) -> Constraints:
             "dirichletbc(curved=True) suits itself to a problem's form, so the assemblers and "
             "assign cannot take it. Leave the flag out, and use alfeld_split(mesh, curved=True)."
         )
-    keeper = next((bc for bc in given if isinstance(bc, Condition)), None)
-    known = keeper and keeper.shared
+    keeper = next((bc for bc in given if isinstance(bc, Condition)), layout)
+    known = keeper.shared
     if (
         known
         and known.bcs == given
         and list(map(unwrap, known.layout.spaces)) == list(map(unwrap, layout.spaces))
     ):
         return known
-    constraints = Constraints(layout, given)
-    if keeper:
-        keeper.shared = constraints
-    return constraints
+    keeper.shared = Constraints(layout, given)
+    return keeper.shared

@@ -1,5 +1,8 @@
 """Conditions on the l-th normal derivative D_l u along arcs.
 
+For a vector, u is its part along a direction, which may turn with the arc but is not differentiated
+by D_l.
+
 At each end of an arc, the Taylor coefficients of D_l u along it are those of the data, as far as
 the vertex has DOFs. In between, so are as many Legendre moments as the edge has DOFs of order l.
 
@@ -11,7 +14,7 @@ derivatives from a fit of low degree.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from math import comb, factorial
 
@@ -24,14 +27,16 @@ from ..mesh.curved.arcs import Arcs, edge_ends
 from ..reference.dofs import DofBlock
 from ..reference.polynomials import bernstein, multi_indices, multinomials, symmetric_power
 from ..space.basis import SmoothBasis
-from ..space.points import Site, arc_batches, arc_site
+from ..space.equations import Equations, root_weights
+from ..space.points import LIMIT_STEPS, LIMIT_WEIGHTS, Site, arc_batches, arc_site
 from ..symbolic.analysis import factorise
 from ..symbolic.graph import ALONG, ZERO, Graph, Jet
 from ..symbolic.lowering import Lowering
 from ..symbolic.program import Program
-from .equations import Equations, Tie, root_weights
+from .condition import Tie
+from .directions import Part
 
-_ENDS = np.array([0.0, 1.0])
+_ENDS, _NEAR_ENDS = np.array([0.0, 1.0]), np.r_[LIMIT_STEPS, 1 - LIMIT_STEPS]
 _ANY_FUNCTION = -1  # the source of jets that stand for the function under the condition
 _EXTRA_POINTS = 8  # beyond those that a straight edge needs; enough for a sixth of a circle
 
@@ -47,12 +52,14 @@ def normal_derivative(graph: Graph, node: int, order: int) -> int:
 
 
 class ArcConditions:
-    """The conditions on one field along some arcs. Only the constructor is collective.
+    """The conditions on one part of a space along some arcs. Only the constructor is collective.
 
     Args:
-        basis: The field's.
+        basis: That of the part's fields.
+        part: The combination of fields that is u.
         lowering: That of the data.
-        data: For each order, the node of D_l u.
+        orders: The l.
+        data: As for `FlatConditions`.
         arcs: Those of owned and ghost cells.
         tilts: How far rounding may have turned each facet (owned cell, facet).
         ends_at_chords: Whether the domain does.
@@ -62,15 +69,21 @@ class ArcConditions:
     def __init__(
         self,
         basis: SmoothBasis,
+        part: Part,
         lowering: Lowering,
-        data: dict[int, int],
+        orders: Sequence[int],
+        data: Mapping[int | None, Sequence[int]],
         arcs: Arcs,
         tilts: NDArray,
         ends_at_chords: bool,
         form_order: int | None,
     ):
         self.basis, self.macro, self.blocks = basis, basis.macro, basis.reference.blocks
-        self._lowering, self._data, self._arcs, self._tilts = lowering, data, arcs, tilts
+        self._part, self._lowering, self._arcs, self._tilts = part, lowering, arcs, tilts
+        graph, self._data = lowering.graph, {}  # for each order, the node of D_l u
+        for order in orders:
+            nodes = [normal_derivative(graph, node, order) for node in data.get(None, ())]
+            self._data[order] = graph.dot(part.nodes(graph), data.get(order, nodes))
         self._ends_at_chords, self._is_outer = ends_at_chords, self.macro.outer_facets
         # The highest order that has values on facets, in the form's energy.
         self._top = min(basis.reference.smoothness, (form_order or basis.degree) - 1)
@@ -80,53 +93,83 @@ class ArcConditions:
     def equations(self) -> Iterator[Equations]:
         """On an edge they set its DOFs to the data's moments, which `ties` then makes true."""
         for arcs in arc_batches(self._arcs[self._arcs.cells < self.macro.num_owned], 1):
-            site = arc_site(arcs, _ENDS)
+            sites = arc_site(arcs, _ENDS), arc_site(arcs, _NEAR_ENDS)
             for block in (block for block in self.blocks if block.entity == (0, 0)):
                 for order in (order for order in self._data if order <= block.order):
-                    yield self._at_ends(arcs, site, block, order)
+                    yield self._at_ends(arcs, sites, block, order)
             for block in self._edge_blocks(arcs):
                 yield self._on_edges(arcs, block)
 
     def ties(self) -> Iterator[Tie]:
         for arcs in arc_batches(self._arcs, len(self._t)):
             for block in self._edge_blocks(arcs):
-                moments = self._moments(arcs, block) @ self._basis_on_arcs(arcs, block.order)
-                signs = self._signs(arcs, block)[:, None, None]
-                yield Tie(block, arcs.cells, signs * moments)
+                normals = arcs.normals(self._t)
+                weights = self._part.weights(normals.reshape(-1, 2)).reshape(*normals.shape[:2], -1)
+                moments = np.einsum(
+                    "cmq,cqf,cqn->cmfn",
+                    self._signs(arcs, block)[:, None, None] * self._moments(arcs, block),
+                    weights,
+                    self._basis_on_arcs(arcs, block.order),
+                    optimize=True,
+                )
+                yield Tie(block, arcs.cells, self._part.fields, self._on_chords(arcs), moments)
 
-    def _at_ends(self, arcs: Arcs, site: Site, block: DofBlock, order: int) -> Equations:
+    def _at_ends(
+        self, arcs: Arcs, sites: tuple[Site, Site], block: DofBlock, order: int
+    ) -> Equations:
         """The equations that differentiate D_l u until they have the block's order."""
-        graph, steps = self._lowering.graph, block.order - order
-        function = graph.leaf("jet", Jet(_ANY_FUNCTION, 0, 0, (0, 0), self.basis.degree))
-        left, right = normal_derivative(graph, function, order), self._data[order]
+        graph, steps, part = self._lowering.graph, block.order - order, self._part
+        jets = [Jet(_ANY_FUNCTION, i, 0, (0, 0), self.basis.degree) for i in part.fields]
+        normal = [normal_derivative(graph, graph.leaf("jet", jet), order) for jet in jets]
+        left, right = graph.dot(part.nodes(graph), normal), self._data[order]
         for _ in range(steps):
             left, right = graph.derivative(left, ALONG), graph.derivative(right, ALONG)
         speeds = np.linalg.norm(arcs.tangents(_ENDS), axis=2).ravel()
         scales = np.sqrt(comb(block.order, order)) / speeds[:, None] ** steps
 
-        terms = {jet.derivative: c for (jet,), c in factorise(graph, left, [_ANY_FUNCTION]).items()}
+        terms = factorise(graph, left, [_ANY_FUNCTION])
         derivatives = np.vstack([b.derivatives for b in self.blocks if b.entity == (0, 0)])
-        nodes = np.array([terms.get(tuple(index), ZERO) for index in derivatives.tolist()])
-        rows = scales * self._sampler(nodes, site)().reshape(-1, len(derivatives))
-        coupling = rows
+        nodes = [
+            [terms.get((jet._replace(derivative=tuple(d)),), ZERO) for d in derivatives.tolist()]
+            for jet in jets
+        ]
+        rows = scales * self._sampler(np.ravel(nodes), sites[0])().reshape(len(scales), -1)
+        coupling = rows = rows.reshape(len(scales), len(jets), len(derivatives))
         # A clamp's vertices may stay on the chords, and so give no steep polynomial a handle.
         if self._ends_at_chords and not set(range(self._top + 1)) <= set(self._data):
-            coupling = np.einsum(
-                "ea,eab->eb", rows, _taylor_shift(derivatives, arcs.offsets(_ENDS))
-            )
-        leading = rows[:, block.dofs].copy()
-        coupling[:, block.dofs] -= leading
+            coupling = rows @ _taylor_shift(derivatives, arcs.offsets(_ENDS))
+        leading = rows[..., block.dofs].copy()
+        coupling[..., block.dofs] -= leading
 
-        sample = self._sampler(np.array([right]), site)
+        ends = arcs.cells[:, None], edge_ends(arcs.facets)
+        data = None if right == ZERO else self._data_at_ends(right, arcs, sites, block)
         return Equations(
             block,
-            self.macro.entities[0].of_cell[arcs.cells[:, None], edge_ends(arcs.facets)].ravel(),
+            part.fields,
+            self.macro.sectors[0].of_cell[ends].reshape(-1, 1).repeat(len(jets), axis=1),
             leading / root_weights(2, block.order),
             (arcs.tilt + self._tilts[arcs.cells, arcs.facets, None]).ravel(),
             np.full(len(rows), order),
-            None if right == ZERO else lambda: scales * sample().reshape(-1, 1),
+            data and (lambda: scales * data()),
             coupling,
+            part.turns,
         )
+
+    def _data_at_ends(
+        self, node: int, arcs: Arcs, sites: tuple[Site, Site], block: DofBlock
+    ) -> Callable[[], NDArray]:
+        """A function that gives shape (arc * end, 1). On a seam it takes limits along the arc."""
+        at_ends, near_ends = (self._sampler(np.array([node]), site) for site in sites)
+        ends = edge_ends(arcs.facets[:1])[0]
+        is_cut = np.array([self.macro.is_cut((0, end), arcs.cells) for end in ends]).T.ravel()
+
+        def data() -> NDArray:
+            values = at_ends().ravel()
+            if block.order and is_cut.any():
+                values[is_cut] = (near_ends().reshape(len(values), -1) @ LIMIT_WEIGHTS)[is_cut]
+            return values[:, None]
+
+        return data
 
     def _on_edges(self, arcs: Arcs, block: DofBlock) -> Equations:
         node, data = self._data[block.order], None
@@ -137,14 +180,20 @@ class ArcConditions:
             def data() -> NDArray:
                 return (moments @ sample())[..., 0]
 
+        edges = self.macro.sectors[1].of_cell[arcs.cells, arcs.facets]
         return Equations(
             block,
-            self.macro.entities[1].of_cell[arcs.cells, arcs.facets],
-            self._signs(arcs, block)[:, None],
+            self._part.fields,
+            np.tile(edges[:, None], len(self._part.fields)),
+            (self._signs(arcs, block)[:, None] * self._on_chords(arcs))[..., None],
             np.zeros(len(arcs)),
             np.full(len(arcs), block.order),
             data,
         )
+
+    def _on_chords(self, arcs: Arcs) -> NDArray:
+        """The weights (arc, field) of the combination of each edge's DOFs that is tied."""
+        return self._part.weights(self.macro.outward_normals(arcs.cells, arcs.facets))
 
     def _edge_blocks(self, arcs: Arcs) -> list[DofBlock]:
         return [b for b in self.blocks if b.entity == (1, arcs.facets[0]) and b.order in self._data]

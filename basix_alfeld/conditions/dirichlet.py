@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from copy import copy
 from numbers import Integral
 from typing import Any, NamedTuple, TypeAlias
@@ -11,26 +11,24 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike, NDArray
 
-from ..assembly.interpolate import Data, as_data, derivatives, field_components, is_python_function
+from ..assembly.interpolate import Data, as_data, field_components, is_python_function
 from ..assembly.smoothness import kinks, warn_of_kinks
 from ..mesh.curved.arcs import Arcs
 from ..mesh.curved.curves import inherited, with_ghosts
 from ..mesh.curved.outline import Outline, too_coarse
-from ..mesh.macro import Ancestry, MacroMesh, arc_indices, facet_opposites, spanned_entities
+from ..mesh.macro import Ancestry, MacroMesh, arc_indices, spanned_entities
+from ..mesh.surface import Surface, coarsened
 from ..mesh.tags import on_macro_cells
 from ..parallel.exchange import anywhere
 from ..parallel.failures import warn_once
-from ..reference.dofs import DofBlock
-from ..reference.mapping import normal_frame
-from ..reference.polynomials import sub_simplices, symmetric_power
+from ..space.equations import Equations
 from ..space.layout import Field, fields_of
-from ..space.points import Rule, Site
-from ..symbolic.graph import ZERO, Jet
+from ..symbolic.graph import Jet
 from ..symbolic.lowering import Lowering
-from ..symbolic.program import Program
-from .curved import ArcConditions, normal_derivative
-from .equations import Condition, Equations, Tie, root_weights, weighted_power
-from .surface import Surface, coarsened
+from .condition import Condition, Tie
+from .curved import ArcConditions
+from .directions import Direction, parts_of
+from .flat import FlatConditions
 
 # The interpolant of any Python function has small kinks. Kinks of this size mean that it jumps.
 _LEAST_JUMP = 0.05
@@ -45,6 +43,7 @@ def dirichletbc(
     *,
     orders: Iterable[int],
     facets: ArrayLike | None = None,
+    direction: Direction = None,
     curved: bool = False,
 ) -> DirichletBC:
     """Prescribe normal derivatives on facets. Collective.
@@ -58,13 +57,15 @@ def dirichletbc(
             of each order its own data; orders that it leaves out get zero.
         orders: (0, 1) clamps a plate, (0,) supports it and (1,) guides it.
         facets: Local facets of the split mesh, inside the domain too. By default, the boundary.
+        direction: For a space of vectors, the only part that is fixed: "normal", "tangential" or a
+            constant vector. `value` is still a vector, or 0.
         curved: Straight facets stand for a smooth curve through their vertices, with corners where
             it turns by 44 degrees or more. This is second-order accurate. A mesh that
             `alfeld_split` has curved needs no flag, and keeps the element's full order.
 
     Raises:
-        ValueError: For an order above the smoothness, data of the wrong shape, or facets that
-            are none or not those of the unsplit mesh.
+        ValueError: For an order above the smoothness, data of the wrong shape, facets that are
+            none or not those of the unsplit mesh, or a direction that the space does not have.
         TypeError: For orders that are not integers, or data of another kind.
         NotImplementedError: For a support other than a clamp on a curved surface in 3D.
 
@@ -74,7 +75,7 @@ def dirichletbc(
         >>> ba.evaluate(plane, [(0.3, 0.6)]).round(10)
         array([0.3])
     """
-    return DirichletBC(V, value, orders, facets, curved)
+    return DirichletBC(V, value, orders, facets, curved, direction)
 
 
 def smooth_fields(V: fem.FunctionSpace) -> list[Field]:
@@ -103,13 +104,20 @@ class DirichletBC(Condition):
     """A condition on normal derivatives, for `bcs=` and `reaction`. Make one with `dirichletbc`."""
 
     def __init__(
-        self, V: fem.FunctionSpace, value: Any, orders: Any, facets: ArrayLike | None, curved: bool
+        self,
+        V: fem.FunctionSpace,
+        value: Any,
+        orders: Any,
+        facets: ArrayLike | None,
+        curved: bool,
+        direction: Direction = None,
     ):
         fields = smooth_fields(V)
         macro = self._macro = fields[0].macro
         self.function_space, self.curved = V, bool(curved)
         self.orders = _checked_orders(orders, min(f.element.reference.smoothness for f in fields))
         self._marked = _marked_facets(macro, facets)
+        self._parts = parts_of(V, fields, direction)
 
         self.set_value(value)
         self._surface = Surface(macro, self._marked, self.curved)
@@ -193,6 +201,11 @@ class DirichletBC(Condition):
             warn_once(comm, message)
         if not anywhere(comm, self._surface.curved.any()):
             return
+        if any(part.turns for part in self._parts):
+            raise NotImplementedError(
+                "In 3D, a curved surface has no normal or tangential conditions. Give a constant "
+                "direction, or none."
+            )
         if self.orders != tuple(range(max(len(self.orders), 2))):
             raise NotImplementedError(
                 f"In 3D, a curved surface can only be clamped, as with orders=(0, 1), and not "
@@ -217,6 +230,12 @@ class DirichletBC(Condition):
             arcs = self._outline().traced(keeps_corners=False)
             arcs = inherited(macro, macro.ancestors()[-1], arcs, pinned=False)
             kinds.append((with_ghosts(macro, arcs), True))
+            is_held = marked[arcs.cells, arcs.facets]
+            if anywhere(macro.comm, macro.is_seam(arcs.cells, arcs.facets)[is_held].any()):
+                raise NotImplementedError(
+                    "A seam is a true polygon, so a support on it cannot stand for a curve. Leave "
+                    "out curved=True, or the seam."
+                )
         kinds = [(arcs[straight[arcs.cells, arcs.facets]], at_chords) for arcs, at_chords in kinds]
         for arcs, _ in kinds:
             straight[arcs.cells, arcs.facets] = False
@@ -237,113 +256,28 @@ class DirichletBC(Condition):
         inside = spanned_entities(tdim, tdim - 1, level.simplices) < 0
         return not anywhere(self._macro.comm, (self._marked & inside).any())
 
-    def equations(self, field: Field, index: int, level: Ancestry) -> Iterator[Equations]:
-        is_own = level.macro is self._macro
-        support = self._support if is_own else self._support_on(level)
-        for block, cells, facet in _blocks_on(field, support.straight[: level.macro.num_owned]):
-            if block.order >= self.orders[0]:
-                yield self._on_entity(field, index, support.surface, block, cells, facet)
-        for conditions in self._on_arcs(field, support, index if is_own else None):
+    def equations(self, fields: Sequence[Field], level: Ancestry) -> Iterator[Equations]:
+        for conditions in self._conditions(fields, level, level.macro is self._macro):
             yield from conditions.equations()
 
-    def ties(self, field: Field, level: Ancestry) -> Iterator[Tie]:
-        support = self._support if level.macro is self._macro else self._support_on(level)
-        for block, cells, _ in _blocks_on(field, support.straight):
-            if block.entity[0] == 1 and block.order in self.orders:
-                yield Tie(block, cells, None)
-        for conditions in self._on_arcs(field, support, None):
+    def ties(self, fields: Sequence[Field], level: Ancestry) -> Iterator[Tie]:
+        for conditions in self._conditions(fields, level, has_data=False):
             yield from conditions.ties()
 
-    def _on_arcs(self, field: Field, support: _Support, index: int | None) -> list[ArcConditions]:
-        """With the data of field `index`, or with none. Collective."""
-        lowering, data = Lowering(field.macro), dict.fromkeys(self.orders, ZERO)
-        if index is not None and support.arcs:
-            lowering = self.lowering
-            for order, nodes in self._data.items():
-                data |= (
-                    {j: normal_derivative(lowering.graph, nodes[index], j) for j in self.orders}
-                    if order is None
-                    else {order: nodes[index]}
-                )
-        tilt, order = support.surface.tilt, self._form_order
-        return [
-            ArcConditions(field.smooth, lowering, data, arcs, tilt, at_chords, order)
-            for arcs, at_chords in support.arcs
-        ]
-
-    def _on_entity(
-        self,
-        field: Field,
-        index: int,
-        surface: Surface,
-        block: DofBlock,
-        cells: NDArray,
-        facet: int,
-    ) -> Equations:
-        """The equations that a local facet of some cells puts on a block of one of its entities."""
-        macro, (t, entity) = field.macro, block.entity
-        frames = macro.frames(cells, block.vertices)
-        normal = np.einsum("cax,cx->ac", frames, surface.normals(cells, facet, block.vertices))
-        normal /= np.linalg.norm(normal, axis=0)
-        # The facet's normal, and then its directions that leave the entity.
-        turned = np.concatenate([normal[None], normal_frame(normal[None])])
-        across = block.derivatives[:, 0]
-        chosen = np.tile(np.isin(across, self.orders), (len(cells), 1))
-        which, derivative = np.nonzero(chosen)
-        data = None
-        if macro is self._macro and any(nodes[index] != ZERO for nodes in self._data.values()):
-            directions = np.einsum("bac,cax->bxc", turned, frames)
-            data = self._data_function(field, index, block, cells, facet, directions, chosen)
-        return Equations(
-            block,
-            macro.entities[t].of_cell[cells[which], entity],
-            weighted_power(turned, block.order)[chosen],
-            surface.tilt[cells[which], facet],
-            across[derivative],
-            data,
-        )
-
-    def _data_function(
-        self,
-        field: Field,
-        index: int,
-        block: DofBlock,
-        cells: NDArray,
-        facet: int,
-        directions: NDArray,
-        chosen: NDArray,
-    ) -> Callable[[], NDArray]:
-        tdim, n = self._macro.tdim, block.order
-        subcell = int(facet_opposites(tdim)[facet])
-        ((_, points, weights),) = field.element.reference.moment_rules(block, subcell)
-        site = Site(Rule.in_subcell(subcell, points, entity=tuple(range(tdim))), cells)
-        # The rows, their combinations of Cartesian derivatives, and the program of those.
-        parts = []
-        for j, nodes in self._data.items():
-            rows = np.flatnonzero((block.derivatives[:, 0] == j) | (j is None))
-            if len(rows):
-                along, order = (directions, n) if j is None else (directions[1:], n - j)
-                jets = derivatives(self.lowering.graph, nodes[index], tdim, order)
-                parts.append((rows, symmetric_power(along, order), Program(self.lowering, jets)))
-        scale = root_weights(len(directions), n)[:, None]
-
-        def data() -> NDArray:
-            values = np.zeros((*chosen.shape, len(weights)))
-            for rows, combinations, program in parts:
-                moments = weights @ program(site)[:, 0]
-                values[:, rows] = np.einsum("tgc,gmc->ctm", combinations, moments)
-            return (scale * values)[chosen]
-
-        return data
-
-
-def _blocks_on(field: Field, marked: NDArray) -> Iterator[tuple[DofBlock, NDArray, int]]:
-    """For each local facet, the cells that have it marked, with each block that lies on it."""
-    for facet, vertices in enumerate(sub_simplices(field.macro.tdim, field.macro.tdim - 1)):
-        cells = np.flatnonzero(marked[:, facet]).astype(np.int32)
-        for block in field.element.reference.blocks if len(cells) else ():
-            if set(block.vertices) <= set(vertices):
-                yield block, cells, facet
+    def _conditions(
+        self, fields: Sequence[Field], level: Ancestry, has_data: bool
+    ) -> Iterator[FlatConditions | ArcConditions]:
+        """Those of each part, on each kind of facet. Collective."""
+        support = self._support if level.macro is self._macro else self._support_on(level)
+        lowering = self.lowering if has_data else Lowering(level.macro)
+        for part in self._parts:
+            basis = fields[part.fields[0]].smooth
+            data = {j: [nodes[i] for i in part.fields] for j, nodes in self._data.items()}
+            data = {j: nodes for j, nodes in data.items() if has_data and any(nodes)}
+            given = basis, part, lowering, self.orders, data
+            yield FlatConditions(*given, support.surface, support.straight)
+            for arcs, at_chords in support.arcs:
+                yield ArcConditions(*given, arcs, support.surface.tilt, at_chords, self._form_order)
 
 
 def _checked_orders(orders: Any, smoothness: int) -> tuple[int, ...]:

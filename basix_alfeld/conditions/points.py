@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -17,11 +17,12 @@ from ..mesh.locate import locate
 from ..mesh.macro import Ancestry
 from ..parallel.exchange import anywhere
 from ..parallel.failures import together
+from ..space.equations import Equations
 from ..space.layout import Field
 from ..symbolic.lowering import Lowering
 from ..symbolic.program import Program
+from .condition import Condition
 from .dirichlet import smooth_fields
-from .equations import Condition, Equations
 
 
 def point_support(V: fem.FunctionSpace, points: ArrayLike, value: Data = 0) -> PointSupport:
@@ -79,19 +80,19 @@ class PointSupport(Condition):
         between = level.simplices[self._cells, self._vertices].max(axis=1) < 1
         return not anywhere(self._macro.comm, between.any())
 
-    def equations(self, field: Field, index: int, level: Ancestry) -> Iterator[Equations]:
+    def equations(self, fields: Sequence[Field], level: Ancestry) -> Iterator[Equations]:
         coordinates = level.simplices[self._cells, self._vertices]
-        vertices = level.macro.entities[0].of_cell[
-            level.cells[self._cells], coordinates.argmax(axis=1)
-        ]
-        nodes = self._data[index]
-        data = partial(at_points, Program(self.lowering, nodes), self._cells, coordinates)
-        zeros = np.zeros(len(vertices))
-        yield Equations(
-            field.element.reference.blocks[0],
-            vertices,
-            np.ones((len(vertices), 1)),
-            zeros,
-            zeros,
-            data if level.macro is self._macro else None,
-        )
+        of_cell = level.macro.sectors[0].of_cell
+        sectors = of_cell[level.cells[self._cells], coordinates.argmax(axis=1), None]
+        zeros = np.zeros(len(sectors))
+        for i, (field, nodes) in enumerate(zip(fields, self._data, strict=True)):
+            data = partial(at_points, Program(self.lowering, nodes), self._cells, coordinates)
+            yield Equations(
+                field.element.reference.blocks[0],
+                (i,),
+                sectors,
+                np.ones((len(sectors), 1, 1)),
+                zeros,
+                zeros,
+                data if level.macro is self._macro else None,
+            )

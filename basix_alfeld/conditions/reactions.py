@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from ..assembly.interpolate import interpolate
 from ..space.layout import each
+from .condition import Condition
 from .constraints import Constraints
-from .equations import Condition
 
 
 def reaction(constraints: Constraints, forces: NDArray | None, bc: Any, motion: Any) -> float:

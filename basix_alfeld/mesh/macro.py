@@ -7,6 +7,7 @@ split mesh. Its vertices are the macro cell's without vertex j, and then the spl
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cache, cached_property
 from math import factorial
@@ -26,6 +27,8 @@ from ..reference.mapping import entity_frame, invert
 from ..reference.polynomials import sub_simplices, symmetric_power
 from .curved.arcs import Arcs
 from .remedies import remedy
+
+NO_SEAM = 1000  # the order of a facet that is none, above any smoothness
 
 
 class Entities(NamedTuple):
@@ -50,12 +53,33 @@ class Ancestry(NamedTuple):
     positions: NDArray  # the same, after the vertices have been moved onto arcs
 
 
+class Joints(NamedTuple):
+    """Where two sectors of an owned entity meet in a facet of a seam."""
+
+    sectors: NDArray  # (joint, 2)
+    normals: NDArray  # (joint, normal): the facet's, in the entity's frame
+    orders: NDArray
+    tilt: NDArray  # the angle by which the normal may be wrong
+
+
+class Seams(NamedTuple):
+    """What `seams.py` makes of a mesh. The last three have an entry for each dimension."""
+
+    orders: NDArray  # (cell, facet)
+    least_order: int  # on any rank
+    curved_orders: list[int]  # those whose facets have many shallow corners
+    is_cut: Sequence[NDArray]  # whether each (cell, local entity) lies on a seam
+    sectors: Sequence[Entities]
+    joints: Sequence[Joints]
+
+
 @dataclass(eq=False)
 class MacroMesh:
     """Arrays of cells include ghosts, which come last.
 
     Attributes:
         arcs: In 2D, the boundary's curved edges. None if no rank has any.
+        seams: None if no rank has any.
         stands_for_curve: In 3D, the facets (owned cell, facet) that were given as curved.
     """
 
@@ -68,6 +92,7 @@ class MacroMesh:
     periods: NDArray
     coarse: Ancestry | None = None
     arcs: Arcs | None = None
+    seams: Seams | None = None
     domain: Any = None  # a weak reference to the user's UFL domain
     cache: dict[Any, Any] = field(default_factory=dict)  # for what later layers make once a mesh
 
@@ -81,6 +106,23 @@ class MacroMesh:
         self._x = self.split.geometry.x.copy()
         self._parent_x = self.parent.geometry.x.copy()
         self._chain_rules: dict[int, NDArray] = {}
+
+    @property
+    def sectors(self) -> Sequence[Entities]:
+        """`entities`, with a copy for each group of cells round it that seams part from others."""
+        return self.entities if self.seams is None else self.seams.sectors
+
+    def is_cut(self, entity: tuple[int, int], cells: NDArray) -> NDArray:
+        """Whether a local entity (dimension, index) of some cells lies on a seam."""
+        if self.seams is None:
+            return np.zeros(len(cells), dtype=bool)
+        return self.seams.is_cut[entity[0]][cells, entity[1]]
+
+    def is_seam(self, cells: NDArray, facets: NDArray | int) -> NDArray:
+        """Whether local facets of some cells are seams."""
+        if self.seams is None:
+            return np.zeros(len(cells), dtype=bool)
+        return self.seams.orders[cells, facets] < NO_SEAM
 
     def user_mesh(self) -> mesh.Mesh:
         """The split mesh with the user's UFL domain, for making spaces."""

@@ -11,8 +11,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from .. import internals
-from ..parallel.exchange import global_indices, lasting, offsets, owners
+from ..parallel.exchange import global_indices, lasting, local_numbering, offsets
 from .macro import Entities, MacroMesh, facet_entities
 
 
@@ -91,10 +90,5 @@ def _quotient(entities: Entities, images: NDArray) -> Entities:
     old[found] = keepers[np.searchsorted(involved, old[found])]
     new = old - np.searchsorted(dropped, old)
     start, stop = np.array([start, stop]) - np.searchsorted(dropped, [start, stop])
-    is_ghost = (new < start) | (new >= stop)
-    ghosts, ghost_index = np.unique(new[is_ghost], return_inverse=True)
-    local = new - start
-    local[is_ghost] = stop - start + ghost_index
-    ranks = owners(offsets(comm, stop - start), ghosts)
-    index_map = internals.index_map(comm, stop - start, ghosts, ranks)
-    return Entities(index_map, local[entities.of_cell].astype(np.int32))
+    index_map, local = local_numbering(comm, stop - start, new)
+    return Entities(index_map, local[entities.of_cell])

@@ -13,6 +13,7 @@ from ..reference.mapping import generic_axes
 from ..reference.polynomials import sub_simplices
 from .curved.curves import inherited, set_arcs
 from .macro import Ancestry, MacroMesh, arc_indices, macro_mesh
+from .seams import inherit_seams
 from .split import SplitMesh, split_cells
 from .tags import checked_indices
 
@@ -21,8 +22,8 @@ def refine(split_mesh: SplitMesh, cells: ArrayLike | None = None) -> SplitMesh:
     """Refine the parent mesh and split it again. Collective.
 
     New cells stay on the rank of the cell that they came from, and new vertices of a curved
-    boundary lie on it. `transfer_meshtags` and `interpolate` carry tags and functions to the
-    result.
+    boundary lie on it. Periods and seams are kept. `transfer_meshtags` and `interpolate` carry tags
+    and functions to the result.
 
     Args:
         split_mesh: A mesh from `alfeld_split` or `refine`.
@@ -69,6 +70,7 @@ def refine(split_mesh: SplitMesh, cells: ArrayLike | None = None) -> SplitMesh:
         is_moved = _moves_onto_arcs(coarse, coarse_cells, simplices).any(axis=2, keepdims=True)
         positions = np.where(is_moved, coarse.barycentric(coarse_cells, x), simplices)
         fine.coarse = fine.coarse._replace(positions=positions)
+    inherit_seams(fine, fine.coarse)
     refined = SplitMesh(fine)
     refined.coarse = split_mesh
     return refined

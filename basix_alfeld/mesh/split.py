@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import basix.ufl
@@ -30,6 +30,7 @@ from .curved.curves import bend
 from .curved.levelsets import LevelSet
 from .macro import Entities, MacroMesh, cell_entities, register, spanned_entities
 from .periodic import identify_sides
+from .seams import cut
 
 # UFL nests a sum of n terms n deep, and recurses through it for every term that is added. Python's
 # default would stop a double Fourier series at 32 terms each way.
@@ -78,6 +79,7 @@ def alfeld_split(
     *,
     periods: Sequence[ArrayLike] = (),
     curved: bool | LevelSet | Sequence[LevelSet] = False,
+    seams: Mapping[int, ArrayLike] | None = None,
 ) -> SplitMesh:
     """Split each cell at its barycentre. Collective.
 
@@ -92,11 +94,15 @@ def alfeld_split(
         curved: True takes the boundary of a first-order mesh for a smooth curve through its
             vertices, with corners where it turns by 44 degrees or more. Or functions of `x`, as
             DOLFINx's markers are: a boundary edge whose ends lie on the zero set of one follows it.
+        seams: For each order, local facets of `mesh`. Across them, smooth fields keep only their
+            normal derivatives up to that order continuous. So 0 is a hinge, and the element's
+            smoothness is a joint between materials.
 
     Raises:
         ValueError: For cells that are not simplices or have no volume, a manifold, sides that
-            do not match under a period, or a curve that the mesh cannot follow.
-        TypeError: For coordinates that are not float64.
+            do not match under a period, a curve that the mesh cannot follow, or a seam that has a
+            negative order or is not made of inner facets of `mesh`.
+        TypeError: For coordinates that are not float64, or seams that are not a dict of indices.
 
     Example:
         >>> strip = ba.alfeld_split(parent, periods=[(1, 0)])
@@ -109,7 +115,9 @@ def alfeld_split(
             "or call basix_alfeld.refine for a finer one."
         )
         warn_once(lasting(mesh.comm), message)
-    return SplitMesh(split_cells(mesh, periods, _checked_curves(curved)))
+    macro = split_cells(mesh, periods, _checked_curves(curved))
+    cut(macro, seams)
+    return SplitMesh(macro)
 
 
 def split_cells(

@@ -103,6 +103,19 @@ def share(index_map: IndexMap, values: NDArray, combine: np.ufunc = np.maximum) 
     return shared
 
 
+def local_numbering(comm: MPI.Comm, owned: int, indices: NDArray) -> tuple[IndexMap, NDArray]:
+    """The index map in which this rank owns so many entries and has some global indices.
+
+    Also returns their local indices. Collective.
+    """
+    starts = offsets(comm, owned)
+    local = indices - starts[comm.rank]
+    is_ghost = (local < 0) | (local >= owned)
+    ghosts, ghost_index = np.unique(indices[is_ghost], return_inverse=True)
+    local[is_ghost] = owned + ghost_index
+    return internals.index_map(comm, owned, ghosts, owners(starts, ghosts)), local.astype(np.int32)
+
+
 def joined_numbering(parts: Sequence[tuple[IndexMap, int]]) -> tuple[IndexMap, list[NDArray]]:
     """Give each entry of some index maps a run of indices in a new one. Collective.
 

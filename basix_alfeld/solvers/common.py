@@ -96,8 +96,9 @@ def solving(
         ):
             layout.macro.check_unmoved()
             _warn_if_recording(constraints)
+            copies = " (with a copy for each side of a seam)" if layout.macro.seams else ""
             report(
-                f"{constraints.size:,} free DOFs of {layout.size_global:,}, in "
+                f"{constraints.size:,} free DOFs of {layout.size_global:,}{copies}, in "
                 f"{len(layout.fields)} field(s) on {comm.size} rank(s)"
             )
             yield

@@ -136,6 +136,7 @@ class LinearProblem:
         with solving("LinearProblem", constraints, self._options, [self.solver], self.u):
             for form in filter(None, [self.L, *(matrix.form for matrix in self._matrices)]):
                 form.check_data()
+            self.a.check_stiffness()
             system = self._system()
             load = self._point_loads.vector() + (self.L.vector() if self.L else 0)
             equations = Equations.with_present_data(constraints, self.a, load)

@@ -99,7 +99,10 @@ class Basis(ABC):
 
 
 class SmoothBasis(Basis):
-    """An Alfeld element on a mesh. Its bundles are the entities of the parent."""
+    """An Alfeld element on a mesh. Its bundles are the sectors of the parent's entities.
+
+    On a mesh with seams it spans more than the space, which `seams.py` has the equations of.
+    """
 
     @classmethod
     def on(cls, macro: MacroMesh, reference: ReferenceElement) -> SmoothBasis:
@@ -114,13 +117,12 @@ class SmoothBasis(Basis):
         self.macro, self.reference = macro, reference
         self.degree, self.key = reference.degree, reference.parameters
         sizes = reference.parameters.dofs_per_entity()
-        parts = [(e.index_map, size) for e, size in zip(macro.entities, sizes, strict=True)]
+        parts = [(e.index_map, size) for e, size in zip(macro.sectors, sizes, strict=True)]
         self.index_map, self.entity_starts = joined_numbering(parts)
-        bundles = [self.entity_starts[t][macro.entities[t].of_cell] for t in np.flatnonzero(sizes)]
+        dims = [t for t, size in enumerate(sizes) if size]
+        bundles = [self.entity_starts[t][macro.sectors[t].of_cell] for t in dims]
         self._bundles = np.hstack(bundles)
-        self.bundle_starts = np.sort(
-            np.concatenate([self.entity_starts[t] for t in np.flatnonzero(sizes)])
-        )
+        self.bundle_starts = np.sort(np.concatenate([self.entity_starts[t] for t in dims]))
         self.bundle_sizes = np.array(
             [n for ns in reference.num_entity_dofs for n in ns if n], np.int32
         )
@@ -211,7 +213,7 @@ class SmoothBasis(Basis):
         """
         macro, scales = self.macro, self.zeros()
         diameters = macro.diameters[: macro.num_owned]
-        for t, entities in enumerate(macro.entities):
+        for t, entities in enumerate(macro.sectors):
             sizes = entities.spread(
                 np.repeat(diameters[:, None], entities.of_cell.shape[1], axis=1)
             )
@@ -231,7 +233,7 @@ class SmoothBasis(Basis):
         return dofs[: self.index_map.size_local]
 
     def block_dofs(self, block: DofBlock, entities: NDArray | slice) -> NDArray:
-        """The local DOFs (entity, DOF) that a block has on entities of its dimension."""
+        """The local DOFs (entity, DOF) that a block has on sectors of its dimension."""
         t, index = block.entity
         first = block.start - self.reference.entity_dofs[t][index][0]
         return self.entity_starts[t][entities, None] + first + np.arange(block.size)

@@ -112,28 +112,35 @@ int transfer(const Map *map, const int32_t *cells, int count, const int32_t *dof
   return 0;
 }
 
-/* Take `lines` vectors from the reference basis to the DOFs that the matrix keeps. These end up
-   at the front of each bundle. */
-static void map_side(const Side *side, int first, int used, lanes *work, lanes *data, int lines,
-                     size_t entry_stride, size_t line_stride) {
-  map_all(side->map, side->cells + first, used, work, data, lines, entry_stride, line_stride);
-  if (!side->table_width) return;
-  double *sum = (double *)work;
-  for (int a = 0; a < side->num_bundles; data += side->bundle_sizes[a++] * entry_stride)
-    for (int c = 0; c < used; c++) {
-      int bundle = side->bundles[(size_t)(first + c) * side->num_bundles + a], kept = side->kept[bundle];
-      if (side->rows[bundle] < 0) continue;
-      const double *table = side->table + (size_t)side->rows[bundle] * side->table_width;
-      for (int l = 0; l < lines; l++) {
-        double *line = (double *)(data + l * line_stride) + c;
-        for (int k = 0; k < kept; k++) {
-          sum[k] = 0;
-          for (int i = 0; i < side->bundle_sizes[a]; i++)
-            sum[k] += table[i * side->table_width + k] * line[i * entry_stride * LANES];
-        }
-        for (int k = 0; k < kept; k++) line[k * entry_stride * LANES] = sum[k];
-      }
+/* What the matrix has of one cell's bundle: so many rows or columns, and the table that writes the
+   bundle's DOFs in those, or none if they are the same. */
+typedef struct {
+  const double *table;
+  int kept;
+} Kept;
+
+static void find_kept(const Side *side, size_t first, int used, Kept (*kept)[LANES]) {
+  for (int c = 0; c < used; c++)
+    for (int a = 0; a < side->num_bundles; a++) {
+      int bundle = side->bundles[(first + c) * side->num_bundles + a], row = side->rows[bundle];
+      kept[a][c] = (Kept){row < 0 ? NULL : side->table + (size_t)row * side->table_width, side->kept[bundle]};
     }
+}
+
+/* Add R^T A C to a patch, where R and C are the tables. A is one lane of a matrix with m columns. */
+static void add_reduced(const Side *rows, const Side *columns, Kept R, Kept C, int height, int width,
+                        const double *A, size_t m, double *to, size_t step) {
+  if (!R.kept || !C.kept) return;
+  double line[C.kept];
+  for (int k = 0; k < height; k++, A += m * LANES) {
+    for (int j = 0; j < C.kept; j++) line[j] = C.table ? 0 : A[j * LANES];
+    for (int l = 0; C.table && l < width; l++)
+      for (int j = 0; j < C.kept; j++) line[j] += A[l * LANES] * C.table[l * columns->table_width + j];
+    for (int i = R.table ? 0 : k; i < (R.table ? R.kept : k + 1); i++) {
+      double weight = R.table ? R.table[k * rows->table_width + i] : 1;
+      for (int j = 0; weight && j < C.kept; j++) to[i * step + j] += weight * line[j];
+    }
+  }
 }
 
 /* An entry of three arrays that are numbered in turn, from starts[0], starts[1] and starts[2]. */
@@ -152,6 +159,7 @@ int add_matrices(const Side *rows, const Side *columns, int offset, int count, c
   size_t n = rows->map->size, m = columns->map->size;
   lanes *block = allocate(n * m + work_size(rows->map) + work_size(columns->map));
   if (!block) return 1;
+  Kept of_rows[rows->num_bundles][LANES], of_columns[columns->num_bundles][LANES];
   for (int first = offset; first < offset + count; first += LANES) {
     int used = offset + count - first < LANES ? offset + count - first : LANES;
     load(block, matrices + first - offset, n * m, count, used);
@@ -159,19 +167,24 @@ int add_matrices(const Side *rows, const Side *columns, int offset, int count, c
     size_t per_cell = (size_t)rows->num_bundles * columns->num_bundles;
     for (size_t p = first * per_cell; p < (first + used) * per_cell; p++)
       __builtin_prefetch(entry(values, starts, places[2 * (size_t)pairs[p]]), 1);
-    map_side(rows, first, used, block + n * m, block, m, m, 1);
-    map_side(columns, first, used, block + n * m, block, n, 1, m);
+    map_all(rows->map, rows->cells + first, used, block + n * m, block, m, m, 1);
+    map_all(columns->map, columns->cells + first, used, block + n * m, block, n, 1, m);
+    find_kept(rows, first, used, of_rows);
+    find_kept(columns, first, used, of_columns);
     const double *from = (const double *)block;
     for (int a = 0; a < rows->num_bundles; from += (rows->bundle_sizes[a++] - 1) * m * LANES)
       for (int b = 0; b < columns->num_bundles; from += columns->bundle_sizes[b++] * LANES)
         for (int c = 0; c < used; c++) {
-          size_t cell = first + c, row = cell * rows->num_bundles + a;
-          int height = rows->kept[rows->bundles[row]];
-          int width = columns->kept[columns->bundles[cell * columns->num_bundles + b]];
+          size_t row = (size_t)(first + c) * rows->num_bundles + a;
+          Kept R = of_rows[a][c], C = of_columns[b][c];
           const int32_t *place = places + 2 * (size_t)pairs[row * columns->num_bundles + b];
           double *to = entry(values, starts, place[0]);
-          for (int i = 0; i < height; i++, to += place[1])
-            for (int j = 0; j < width; j++) to[j] += from[(i * m + j) * LANES + c];
+          if (R.table || C.table)
+            add_reduced(rows, columns, R, C, rows->bundle_sizes[a], columns->bundle_sizes[b], from + c, m,
+                        to, place[1]);
+          else
+            for (int i = 0; i < R.kept; i++, to += place[1])
+              for (int j = 0; j < C.kept; j++) to[j] += from[(i * m + j) * LANES + c];
         }
   }
   free(block);

@@ -76,9 +76,9 @@ class Side(ctypes.Structure):
         cells: Shape (cell,).
         bundles: The bundles' first local DOFs, shape (cell, bundle).
         bundle_sizes: Shape (bundle,).
-        kept: By local DOF, the number of a bundle's DOFs in the matrix.
+        kept: By local DOF, the number of the matrix's rows or columns that a bundle has a part in.
         rows: By local DOF, a bundle's first row in `table`; -1 if its DOFs are kept as they are.
-        table: Each row writes one DOF in terms of those that its bundle keeps.
+        table: Each row writes one DOF in terms of those.
     """
 
     _fields_ = (

@@ -10,11 +10,13 @@ from __future__ import annotations
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
+from scipy import sparse
 
 from .basis import SmoothBasis
 from .kernel import CellMap
 from .layout import Field
 from .points import Site
+from .seams import seam_projection
 
 
 def kink_size(field: Field, array: NDArray) -> float:
@@ -24,7 +26,7 @@ def kink_size(field: Field, array: NDArray) -> float:
     """
     basis, macro = field.smooth, field.macro
     if (key := (__name__, basis.key)) not in macro.cache:
-        macro.cache[key] = _kink_functional(basis)
+        macro.cache[key] = _kink_functional(field)
     weights, round_off = macro.cache[key]
     dofs = field.stored.cell_dofs[: macro.num_owned * (macro.tdim + 1)]
     values = array.take(dofs)
@@ -46,24 +48,28 @@ def _relative_sum(basis: SmoothBasis, terms: NDArray) -> float:
     return float(abs(total) / np.sqrt(squares)) if squares > 0 else 0.0
 
 
-def _kink_functional(basis: SmoothBasis) -> tuple[NDArray, float]:
+def _kink_functional(field: Field) -> tuple[NDArray, float]:
     """Its weights (owned cell, Lagrange point), and a bound for its round-off."""
-    macro = basis.macro
+    basis, macro = field.smooth, field.macro
     site = Site(basis.storage_rule, np.arange(macro.num_owned, dtype=np.int32))
     random = np.random.default_rng(macro.comm.rank)
     xi = random.standard_normal((macro.num_owned, len(basis.storage_values)))
 
     on_dofs = basis.zeros()
     basis.add(site, (xi @ basis.storage_values).T[None], on_dofs)
-    averaged = basis.with_ghosts(basis.summed(on_dofs) / basis.valence)
+    joining = seam_projection(basis) if macro.seams else sparse.eye_array(len(basis.valence))
+    averaged = basis.with_ghosts(basis.summed(on_dofs) @ joining / basis.valence)
     transposed = CellMap(basis.reference.inverse_recipe.transposed, basis.inverse_factors)
     on_reference = transposed.apply(site.cells, averaged[site.take(basis.cell_dofs)])
     weights = xi - on_reference.T @ basis.storage_fit
 
-    # Round-off grows with the degree and on thin cells, so try the functional on smooth functions.
-    errors = []
+    # Round-off grows with the degree, on thin cells and on seams whose coordinates were rounded, so
+    # try the functional on smooth functions.
+    errors, array = [], np.zeros(field.stored.cell_dofs.max(initial=0) + 1)
     for _ in range(2):
-        dofs = basis.with_ghosts(basis.scales * random.standard_normal(len(basis.scales)))
-        values = basis.coefficients(site, dofs)[0].T @ basis.storage_values.T
+        dofs = joining @ (basis.scales * random.standard_normal(len(basis.scales)))
+        field.write(basis.with_ghosts(dofs), array)
+        values = array[field.stored.cell_dofs[: macro.num_owned * (macro.tdim + 1)]]
+        values = values.reshape(weights.shape)
         errors.append(_relative_sum(basis, weights * values))
     return weights, 100 * max(errors)

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
 from itertools import pairwise
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
 
@@ -18,6 +17,7 @@ from ..parallel.exchange import local_size, offsets
 from ..reference.ufl_element import AlfeldElement
 from .basis import Basis, SmoothBasis, StockBasis
 from .points import Site, batches
+from .seams import seam_projection
 
 # One, or one for each block.
 Spaces: TypeAlias = fem.FunctionSpace | list[fem.FunctionSpace]
@@ -103,7 +103,12 @@ class Field:
             return basis.from_reference.apply(site.cells, fitted)
 
         sites = self._storage_sites(self.macro.num_owned)
-        return basis.average((site, slice(None), own(site)) for site in sites)
+        return self.average((site, slice(None), own(site)) for site in sites)
+
+    def average(self, parts: Iterable[tuple[Site, slice, NDArray]]) -> NDArray:
+        """`SmoothBasis.average`, with the two sides of each seam made to agree. Collective."""
+        dofs = self.smooth.average(parts)
+        return dofs if self.macro.seams is None else seam_projection(self.smooth) @ dofs
 
     def _storage_sites(self, count: int) -> Iterator[Site]:
         site = Site(self.smooth.storage_rule, np.arange(count, dtype=np.int32))
@@ -158,6 +163,7 @@ class Layout:
         self.size_local = ends[-1]
         self.starts = offsets(self.comm, self.size_local)
         self.size_global = int(self.starts[-1])
+        self.shared: Any = None  # the latest `Constraints` that had only stock conditions or none
 
     def matches(self, others: Sequence[fem.FunctionSpace]) -> bool:
         """Whether other spaces have the same DOFs. Not collective."""
@@ -237,18 +243,3 @@ def check_scalar_type(value: fem.Function | fem.Constant) -> None:
             f"The scalar type {np.dtype(value.dtype)} is not supported. "
             "Create functions and constants with dtype=numpy.float64."
         )
-
-
-def num_dofs(V: fem.FunctionSpace | ufl.MixedFunctionSpace) -> int:
-    """The global dimension of a smooth, vector or mixed space. Collective.
-
-    Raises:
-        ValueError: If the space is not on a split mesh.
-
-    Example:
-        >>> ba.num_dofs(V)
-        451
-    """
-    return Layout(
-        list(V.ufl_sub_spaces()) if isinstance(V, ufl.MixedFunctionSpace) else V
-    ).size_global

@@ -5,10 +5,11 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from mpi4py import MPI
 from numpy.typing import NDArray
 from scipy import sparse
 
-from ..arrays import runs
+from ..arrays import components, runs
 from ..parallel.exchange import Route, local_size, offsets
 from . import kernel
 from .basis import Basis
@@ -27,45 +28,70 @@ class Bundles(NamedTuple):
 
 
 class Projections(NamedTuple):
-    """Matrices S that act on the reference DOFs of a few cells."""
+    """Matrices S that act on the reference DOFs of some fields together, in a few cells."""
 
+    fields: tuple[int, ...]
     of_cell: NDArray  # for each cell, its matrix or -1
-    matrices: NDArray  # (matrix, function, function)
+    matrices: NDArray  # (matrix, field, function, field, function)
 
-    def apply(self, cells: NDArray, matrices: NDArray, axis: int) -> None:
-        """Multiply an axis of cell matrices (row, column, cell) by S^T, in place."""
-        chosen = np.flatnonzero(self.of_cell[cells] >= 0)
-        view = np.moveaxis(matrices, (2, axis), (0, 2))
-        view[chosen] = view[chosen] @ self.matrices[self.of_cell[cells[chosen]]]
+    def part(self, row_field: int, column_field: int, cells: NDArray) -> NDArray:
+        """A block of S, or of the identity where there is none: (cell, function, function)."""
+        i, j = self.fields.index(row_field), self.fields.index(column_field)
+        index, identity = self.of_cell[cells], np.eye(self.matrices.shape[2])
+        blocks = np.tile((i == j) * identity, (len(cells), 1, 1))
+        blocks[index >= 0] = self.matrices[index[index >= 0], i, :, j]
+        return blocks
 
 
 class Reduction(NamedTuple):
     """Free DOFs y, which stand for the owned DOFs `matrix @ (scales * y)`.
 
-    Each column of the matrix lies within one bundle, and bundles keep their order.
+    A column of the matrix may reach several bundles of one entity, as the two sides of a seam or
+    the components of a vector are. Such bundles are a group, which the first of them leads.
     """
 
     matrix: sparse.csr_array
     scales: NDArray
-    free: NDArray  # for each free DOF, an owned DOF of its bundle
+    leaders: NDArray  # for each owned DOF, the first DOF of its group
+    free: NDArray  # for each free DOF, an owned DOF of its group; they ascend by their leaders
     touched: NDArray  # the owned DOFs whose rows are not those of the identity
     projections: dict[int, Projections]  # by field: what then ties DOFs to others of their cell
+
+
+def leading_dofs(layout: Layout, matrix: sparse.csr_array | None = None) -> NDArray:
+    """`Reduction.leaders`, for the groups that a square matrix of the owned DOFs makes."""
+    starts = np.concatenate(
+        [
+            part.start + basis.bundle_starts[basis.bundle_starts < part.stop - part.start]
+            for basis, part in zip(layout.bases, layout.parts, strict=True)
+        ]
+    )
+    sizes, leaders = np.diff(starts, append=layout.size_local), starts.astype(np.int32)
+    if matrix is not None:
+        entries, bundle = matrix.tocoo(), np.repeat(np.arange(len(starts), dtype=np.int32), sizes)
+        links = bundle[np.array([entries.row, entries.col])]
+        links = links[:, links[0] != links[1]]
+        labels = components(links.ravel(), np.tile(np.arange(links.shape[1]), 2))
+        least = np.full(labels.max(initial=-1) + 1, layout.size_local)
+        np.minimum.at(least, labels, starts[links.ravel()])
+        leaders[links.ravel()] = least[labels]
+    return np.repeat(leaders, sizes)
 
 
 class _FieldNumbering(NamedTuple):
     """Each array is indexed by a bundle's first local DOF."""
 
-    first: NDArray  # the bundle's first row or column of the matrix; -1 if it has none
+    first: NDArray  # the first row or column that the bundle's group has in the matrix, or -1
     sizes: NDArray  # how many it has
     rows: NDArray  # where `table` has the bundle's part of the reduction; -1 for the identity
-    table: NDArray  # (DOF, free DOF of its bundle)
+    table: NDArray  # (DOF, free DOF of its group)
 
 
 class Numbering:
-    """Free DOFs are numbered in the order of the owned DOFs, rank after rank.
+    """Free DOFs are numbered group by group, in the order of the owned DOFs, rank after rank.
 
-    A bundle's free DOFs are then consecutive. Where a condition mixes its DOFs, the kernel gets a
-    small table that writes each of them in the free ones. The constructor is collective.
+    Where a condition mixes a bundle's DOFs, the kernel gets a small table that writes each of them
+    in the free ones of their group. The constructor is collective.
 
     Args:
         layout: The DOFs.
@@ -76,36 +102,30 @@ class Numbering:
     def __init__(self, layout: Layout, reduction: Reduction | None = None, dual: bool = False):
         self.layout, self.comm, self.dual = layout, layout.comm, dual
         self.scales = None if reduction is None else reduction.scales
-        self._projections = {} if reduction is None else reduction.projections
-        is_free = np.zeros(layout.size_local)
-        is_free[slice(None) if reduction is None else reduction.free] = 1
-        self.size_local = int(is_free.sum())
+        self.projections = {} if reduction is None else reduction.projections
+        leaders = leading_dofs(layout) if reduction is None else reduction.leaders
+        free = slice(None) if reduction is None else reduction.free
+        counts = np.bincount(leaders[free], minlength=layout.size_local)
+        self.size_local = int(counts.sum())
         self.starts = offsets(self.comm, self.size_local)
         self.size_global = int(self.starts[-1])
-        free_before = (np.cumsum(is_free) - is_free).astype(np.int64)  # each owned DOF
+        # For each owned DOF, its group's first free DOF and their number.
+        firsts, counts = (np.cumsum(counts) - counts)[leaders], counts[leaders]
 
         self.fields = []
         for basis, part in zip(layout.bases, layout.parts, strict=True):
-            global_index = free_before[part] + self.starts[self.comm.rank]
-            first = basis.with_ghosts(global_index).astype(np.int64)
-            sizes = np.zeros(len(first), dtype=np.int32)
-            sizes[basis.bundle_starts] = _sum_by_bundle(basis, is_free[part])
+            first = basis.with_ghosts(firsts[part] + self.starts[self.comm.rank]).astype(np.int64)
+            sizes = basis.with_ghosts(counts[part]).astype(np.int32)
             first[sizes == 0] = -1
             rows, table = np.full(len(first), -1, dtype=np.int32), np.zeros((0, 0))
             if reduction is not None:
-                dofs, table = _reduction_table(reduction, basis, part, free_before)
+                dofs, table = _reduction_table(reduction, basis, part, firsts, counts)
                 rows[dofs] = np.arange(len(dofs))
             self.fields.append(_FieldNumbering(first, sizes, rows, table))
 
     def bundles(self, field: int, site: Site) -> Bundles:
         local = self.layout.bases[field].bundles(site)
         return Bundles(self.fields[field].first[local], self.fields[field].sizes[local])
-
-    def prepare(self, field: int, site: Site, matrices: NDArray, axis: int) -> None:
-        """Get one axis of cell matrices (row, column, cell) ready for the kernel, in place."""
-        if field in self._projections:
-            self._projections[field].apply(site.cells, matrices, axis)
-        self.layout.bases[field].orient(site, matrices, axis)
 
     def side(self, field: int, site: Site) -> kernel.Side:
         basis, (_, sizes, rows, table) = self.layout.bases[field], self.fields[field]
@@ -117,30 +137,24 @@ class Numbering:
         )
 
 
-def _sum_by_bundle(basis: Basis, owned: NDArray) -> NDArray:
-    """From a value for each owned DOF, the sum over each owned and ghost bundle. Collective."""
-    return np.add.reduceat(basis.with_ghosts(owned), basis.bundle_starts)
-
-
 def _reduction_table(
-    reduction: Reduction, basis: Basis, part: slice, free_before: NDArray
+    reduction: Reduction, basis: Basis, part: slice, firsts: NDArray, counts: NDArray
 ) -> tuple[NDArray, NDArray]:
-    """The local DOFs of a field's touched bundles, and their rows of the reduction. Collective.
+    """The local DOFs of a field's touched groups, and their rows of the reduction. Collective.
 
-    The table's columns count from the first free DOF of each row's bundle.
+    The table's columns count from the first free DOF of each row's group.
     """
-    is_touched = np.zeros(len(free_before))
-    is_touched[reduction.touched] = 1
+    is_touched = np.zeros(len(firsts))
+    is_touched[reduction.leaders[reduction.touched]] = 1
     starts = basis.bundle_starts
     sizes = np.diff(starts, append=local_size(basis.index_map))
-    touched = _sum_by_bundle(basis, is_touched[part]) > 0
+    touched = basis.with_ghosts(is_touched[reduction.leaders[part]])[starts] > 0
     dofs = runs(starts[touched], sizes[touched])
 
     # Only its owner has a DOF's row.
     route, asked = Route.to_owners(basis.index_map, dofs)
-    entries = reduction.matrix[part.start + asked].tocoo()
-    bundle_start = starts[np.searchsorted(starts, asked, side="right") - 1]
-    first_column = free_before[part.start + bundle_start]
-    table = np.zeros((len(asked), basis.bundle_sizes.max()))
-    table[entries.row, entries.col - first_column[entries.row]] = entries.data
+    asked += part.start
+    entries = reduction.matrix[asked].tocoo()
+    table = np.zeros((len(asked), route.comm.allreduce(counts[asked].max(initial=0), op=MPI.MAX)))
+    table[entries.row, entries.col - firsts[asked[entries.row]]] = entries.data
     return dofs, route.reply(table)

@@ -18,6 +18,10 @@ from ..reference.polynomials import barycentric, snapped
 # The number of values that one array of a batch should hold.
 _BATCH_VALUES = 16_000
 
+# A limit from one side is extrapolated from values at these fractions of the way into the cell.
+# They are far enough for rounded coordinates, and the error is as small as their fourth power.
+LIMIT_STEPS, LIMIT_WEIGHTS = 1e-3 * np.arange(1, 5), np.array([4.0, -6.0, 4.0, -1.0])
+
 
 @dataclass(eq=False)
 class Rule:
@@ -90,6 +94,16 @@ class Site(NamedTuple):
         """The cells of the split mesh, shape (subcell, cell)."""
         parts = self.rule.points.shape[1] + 1
         return parts * self.cells + np.array(self.rule.subcells)[:, None]
+
+
+def from_one_side(points: NDArray, weights: NDArray, target: NDArray) -> tuple[NDArray, NDArray]:
+    """A rule for the limits at points (point, vertex) as one comes from a barycentric target.
+
+    On a seam itself, a `conditional` has the same branch for the cells on both sides. The weights
+    have shape (moment, point).
+    """
+    moved = points[:, None] + LIMIT_STEPS[:, None] * (target - points)[:, None]
+    return moved.reshape(-1, points.shape[1]), np.kron(weights, LIMIT_WEIGHTS)
 
 
 def curved_site(arcs: Arcs, points: NDArray) -> tuple[Site, NDArray]:

@@ -150,6 +150,7 @@ class EigenProblem:
         for matrix in self._stiffness, self._mass:
             matrix.form.check_data()
             matrix.assemble()
+        self._stiffness.form.check_stiffness()
         return all(is_symmetric(m.matrix, self._constraints) for m in (self._stiffness, self._mass))
 
 

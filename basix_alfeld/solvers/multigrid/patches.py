@@ -123,7 +123,7 @@ def _stars(numbering: Numbering) -> tuple[NDArray, NDArray]:
     vertex_map, cell_vertices = macro.entities[0]
     found = []
     for field, (first, sizes, *_) in zip(numbering.layout.fields, numbering.fields, strict=True):
-        for t, (_, of_cell) in enumerate(macro.entities):
+        for t, (_, of_cell) in enumerate(macro.sectors):
             if field.smooth.reference.num_entity_dofs[t][0]:
                 touching = cell_vertices[:, np.array(sub_simplices(macro.tdim, t))]
                 bundles = field.smooth.entity_starts[t][of_cell][..., None]

@@ -8,6 +8,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
+from scipy import sparse
 
 from ...assembly.evaluate import Expression, as_expression
 from ...assembly.interpolate import field_components, point_values
@@ -65,11 +66,13 @@ class Bounds:
                     dofs, values = point_values(field, self.lowering, nodes, sign)
                     end[part][dofs] = values
         ends[np.abs(ends) >= PETSc.INFINITY] *= np.inf
-        is_fixed = np.ones(layout.size_local, dtype=bool)
-        is_fixed[constraints.free] = False
+        bounded = np.flatnonzero(np.isfinite(ends).any(axis=0))
+        rows = _without_round_off(constraints.rows(bounded))
+        is_fixed = np.zeros(layout.size_local, dtype=bool)
+        is_fixed[bounded] = np.diff(rows.indptr) == 0
         slack = np.zeros(layout.size_local)
         for part in layout.parts:
-            data = offset[part][is_fixed[part] & np.isfinite(ends[:, part]).any(axis=0)]
+            data = offset[part][is_fixed[part]]
             sizes = _size(layout.comm, -lower[part]), _size(layout.comm, upper[part])
             slack[part] = TOUCHING * max(*sizes, _largest(layout.comm, np.abs(data)))
         with together(layout.comm):
@@ -92,8 +95,38 @@ class Bounds:
                     f"A support holds the value {offset[i]:.6g} where the bounds are "
                     f"{lower[i]:.6g} and {upper[i]:.6g}. Change the bound there, or the support."
                 )
-        scales = layout.scales[constraints.free]
-        return np.minimum(lower, upper)[constraints.free] / scales, upper[constraints.free] / scales
+            gaps = np.array([np.minimum(lower, upper), upper])[:, bounded] - offset[bounded]
+            return _on_columns(rows, gaps, slack[bounded])
+
+
+def _without_round_off(rows: sparse.csr_array) -> sparse.csr_array:
+    rows.data[np.abs(rows.data) < TOUCHING] = 0
+    rows.eliminate_zeros()
+    return rows
+
+
+def _on_columns(rows: sparse.csr_array, ends: NDArray, slack: NDArray) -> tuple[NDArray, NDArray]:
+    """The bounds on y that keep `rows @ y` between its ends (2, row). Not collective.
+
+    Several rows may have one column, as the sides of a seam or a roller's components do.
+    """
+    if (np.diff(rows.indptr) > 1).any():
+        raise NotImplementedError(
+            "A bound is on a component that slides in a slanted plane of a support with a "
+            "direction, and so is not a bound on one DOF. Turn the axes so that the component "
+            "lies along that direction or across it, or leave the bound out on that support."
+        )
+    entries = rows.tocoo()
+    low, high = np.sort(ends[:, entries.row] / entries.data, axis=0)
+    lower, upper = np.full((2, rows.shape[1]), [[-np.inf], [np.inf]])
+    np.maximum.at(lower, entries.col, low)
+    np.minimum.at(upper, entries.col, high)
+    if (lower[entries.col] > upper[entries.col] + slack[entries.row] / np.abs(entries.data)).any():
+        raise ValueError(
+            "The bounds leave no room on a seam, or on a support with a direction: those of its "
+            "two sides or of two components cross there. Change the bounds, or the support."
+        )
+    return np.minimum(lower, upper), upper
 
 
 def _largest(comm: MPI.Comm, values: NDArray) -> float:

@@ -14,9 +14,9 @@ from petsc4py import PETSc
 
 from ...assembly.evaluate import Expression, PointLoads
 from ...assembly.forms import Blocks, Form, checked_form
+from ...conditions.condition import Condition
 from ...conditions.constraints import BoundaryCondition, Constraints
 from ...conditions.dirichlet import ConditionData
-from ...conditions.equations import Condition
 from ...conditions.reactions import reaction
 from ...internals import unwrap
 from ...parallel.exchange import anywhere
@@ -155,6 +155,7 @@ class NonlinearProblem:
             for form in self.J, self._matrix.form:
                 form.lowering.refresh()
             self.F.check_data(guess=self.u)
+            self.J.check_stiffness()
             if self._tangent:
                 self._matrix.matrix.setNullSpace(self.A.getNullSpace())
                 self._matrix.matrix.setTransposeNullSpace(self.A.getTransposeNullSpace())

@@ -1,4 +1,4 @@
-"""The shape of a supported boundary: how well its normals are known, and where it bends.
+"""The shape of a support or a seam: how well its normals are known, and where it bends.
 
 Arrays of facets have shape (owned cell, local facet, ...).
 """
@@ -12,9 +12,9 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from ..arrays import padded_groups
-from ..mesh.macro import Ancestry, MacroMesh, arc_indices, facet_entities, spanned_entities
-from ..mesh.quality import CORNER_ANGLE, ROUNDING, facet_areas, facet_tilts, least_turns
 from ..parallel.exchange import Route
+from .macro import Ancestry, MacroMesh, arc_indices, facet_entities, spanned_entities
+from .quality import CORNER_ANGLE, ROUNDING, facet_areas, facet_tilts, least_turns
 
 # Shallow corners look like a curve if their facets face many ways. A few are enough if the corners
 # are clearly more than rounding. Each pair is a number of normals and the distance that parts two.

@@ -6,23 +6,18 @@ the frame is then an orthogonal matrix, and nothing depends on the frame.
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from copy import copy
+from collections.abc import Callable
 from functools import cache
 from itertools import combinations
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from dolfinx import fem
 from numpy.typing import NDArray
 
 from ..arrays import padded_groups
-from ..mesh.macro import Ancestry
 from ..reference.dofs import DofBlock
+from ..reference.mapping import normal_frame
 from ..reference.polynomials import multinomials, symmetric_power
-from ..space.layout import Field
-from ..symbolic.lowering import Lowering
 
 # Equations have norm about 1. A smaller singular value than this is round-off, whatever the tilt.
 _ROUND_OFF = 1e-12
@@ -31,95 +26,62 @@ _SMALL_TURN = 1e-6  # for a difference quotient that only has to be roughly righ
 
 
 class Equations(NamedTuple):
-    """Equations for a block's DOFs on some entities. Each holds for every moment."""
+    """Equations for a block's DOFs on some entities. Each holds for every moment.
+
+    An equation is a sum of terms, each in one field on one sector of its entity.
+    """
 
     block: DofBlock
-    entities: NDArray  # (equation,)
-    coefficients: NDArray  # (equation, derivative)
+    fields: tuple[int, ...]  # (term,)
+    sectors: NDArray  # (equation, term)
+    coefficients: NDArray  # (equation, term, derivative)
     tilt: NDArray  # (equation,): the angle by which its directions may be wrong
     priority: NDArray  # (equation,): where equations disagree, the least wins
-    data: Callable[[], NDArray] | None  # gives (equation, moment); None for zero
-    coupling: NDArray | None = None  # (equation, DOF): further terms in all DOFs of a vertex
-
-
-class Tie(NamedTuple):
-    """The moments that take the place of a block's DOFs on an edge of some cells."""
-
-    block: DofBlock
-    cells: NDArray
-    moments: NDArray | None  # (cell, moment, reference function); None for the DOFs themselves
-
-
-class Condition(ABC):
-    """An essential condition on the fields of a smooth space."""
-
-    function_space: fem.FunctionSpace
-    value: Any  # as the user gave it
-    lowering: Lowering  # of the value
-    has_arcs = False  # on any rank
-    shared: Any = None  # the latest `Constraints` of a list that starts with this condition
-
-    @abstractmethod
-    def set_value(self, value: Any) -> None:
-        """Collective."""
-
-    def with_value(self, value: Any) -> Condition:
-        """The same condition with other data. Collective."""
-        other = copy(self)
-        other.set_value(value)
-        return other
-
-    def for_order(self, order: int) -> Condition:
-        """The condition as it suits a form with derivatives up to this order."""
-        return self
-
-    @abstractmethod
-    def check_data(self) -> None:
-        """Warn if a function in the data has kinks that matter. Collective."""
-
-    @abstractmethod
-    def exists_on(self, level: Ancestry) -> bool:
-        """Whether a coarser mesh can hold the condition. Collective."""
-
-    @abstractmethod
-    def equations(self, field: Field, index: int, level: Ancestry) -> Iterator[Equations]:
-        """This rank's equations for field `index` of the condition's space.
-
-        They are for the mesh of `level`, on which `field` lives. Only its own mesh gets data.
-        Collective.
-        """
-
-    def ties(self, field: Field, level: Ancestry) -> Iterator[Tie]:
-        """Those of owned and ghost cells. Collective."""
-        return iter(())
+    data: Callable[[], NDArray] | None = None  # gives (equation, moment); None for zero
+    coupling: NDArray | None = None  # (equation, term, DOF): more terms, in all DOFs of a vertex
+    turns: bool = False  # whether the terms are a vector's part along one of those directions
 
 
 class Solution(NamedTuple):
-    """What equations leave of the derivatives at each of their entities."""
+    """What equations leave of the weighted derivatives of each group of unknowns."""
 
-    entities: NDArray
-    members: NDArray  # (entity, equation), padded with -1
-    inverse: NDArray  # (entity, derivative, equation): takes data to a solution
-    directions: NDArray  # (entity, derivative, direction), orthonormal
-    is_free: NDArray  # (entity, direction)
+    groups: NDArray
+    members: NDArray  # (group, equation), padded with -1
+    inverse: NDArray  # (group, unknown * derivative, equation): takes data to a solution
+    directions: NDArray  # (group, unknown * derivative, direction), orthonormal
+    is_free: NDArray  # (group, direction)
 
 
 def solve_equations(
-    block: DofBlock, entities: NDArray, coefficients: NDArray, tilt: NDArray, priority: NDArray
+    block: DofBlock,
+    groups: NDArray,
+    coefficients: NDArray,
+    tilt: NDArray,
+    vector_tilt: NDArray,
+    priority: NDArray,
 ) -> Solution:
     """Satisfy each priority's equations as well as those before them allow.
 
-    For one entity, let d = X b solve the earlier equations for the data b, and let P project onto
+    For one group, let d = X b solve the earlier equations for the data b, and let P project onto
     the directions that they leave free. For the next priority's equations R d = S b, where S picks
     their data, take the SVD U s V^T of R P. Keep as many values as the rank has grown by. Then
 
         X += V s^-1 U^T (S - R X),    P -= V V^T.
 
-    All entities do this at once, each with its own least priority that is left.
+    All groups do this at once, each with its own least priority that is left.
+
+    Args:
+        block: That of the unknowns.
+        groups: Each equation's.
+        coefficients: Shape (equation, unknown, derivative).
+        tilt: The angle by which each equation's directions of derivatives may be wrong.
+        vector_tilt: The same for the direction in which it combines a vector's components.
+        priority: Each equation's.
     """
-    distinct, members = padded_groups(entities)
-    count, size, is_member = len(distinct), coefficients.shape[1], members >= 0
-    rows, tilt = coefficients[members] * is_member[..., None], tilt[members]
+    distinct, members = padded_groups(groups)
+    count, size, is_member = len(distinct), coefficients[0].size, members >= 0
+    rows = coefficients.reshape(-1, size)[members] * is_member[..., None]
+    tilts = np.stack([tilt, vector_tilt])[:, members]
     pending = np.where(is_member, priority[members], np.inf)
     taken = np.zeros(members.shape, dtype=bool)
     X = np.zeros((count, size, members.shape[1]))
@@ -133,7 +95,7 @@ def solve_equations(
         R = is_next[..., None] * rows[active]
 
         all_rows = taken[active, :, None] * rows[active]
-        gained = _certain_rank(block, all_rows, tilt[active]) - rank[active]
+        gained = _certain_rank(block, all_rows, *tilts[:, active]) - rank[active]
         U, s, Vt = np.linalg.svd(R @ P[active], full_matrices=False)
         keep = (np.arange(s.shape[1]) < gained[:, None]) & (s > _LEAST_PIVOT)
         V = Vt.swapaxes(1, 2) * keep[:, None]
@@ -146,21 +108,26 @@ def solve_equations(
     return Solution(distinct, members, X, directions, np.arange(size) >= rank[:, None])
 
 
-def _certain_rank(block: DofBlock, rows: NDArray, tilt: NDArray) -> NDArray:
+def _certain_rank(block: DofBlock, rows: NDArray, tilt: NDArray, vector_tilt: NDArray) -> NDArray:
     """The number of singular values that turning each row within its tilt could not make zero.
 
     A fixed threshold cannot do: a shallow true corner gives a power of its angle, which may be
     smaller than what a rounded straight edge or right angle gives.
 
     A value is u^T R v. A turn of row r by the angle t changes it by t u_r (R_r W v), where W is
-    one of `_rotations`. The doubt is the sum over the rows of the largest such change.
+    one of `_rotations`, or turns the unknowns into one another. The doubt is the sum over the rows
+    of the largest such change.
     """
     u, s, vt = np.linalg.svd(rows, full_matrices=False)
+    rows, vt = (a.reshape(*a.shape[:2], -1, len(block.derivatives)) for a in (rows, vt))
     rotations = _rotations(len(block.others), block.order)
-    # The indices: entity, row, singular value, plane of rotation, and the derivatives a and b.
-    turned = np.einsum("era,pab,esb->ersp", rows, rotations, vt, optimize=True)
-    doubt = np.einsum("er,ers,ers->es", tilt, np.abs(u), np.linalg.norm(turned, axis=3))
-    return (s > doubt + _ROUND_OFF).sum(axis=1)
+    # The indices: group, row, singular value, plane of rotation, unknowns i and j, and derivatives.
+    turned = np.einsum("eria,pab,esib->ersp", rows, rotations, vt, optimize=True)
+    changes = tilt[..., None] * np.linalg.norm(turned, axis=3)
+    if vector_tilt.any():
+        mixed = np.einsum("eria,esja->ersij", rows, vt, optimize=True)
+        changes += vector_tilt[..., None] * np.linalg.norm(mixed, axis=(3, 4))
+    return (s > (np.abs(u) * changes).sum(axis=1) + _ROUND_OFF).sum(axis=1)
 
 
 @cache
@@ -183,3 +150,12 @@ def weighted_power(frames: NDArray, order: int) -> NDArray:
     """`symmetric_power` of square frames between weighted derivatives, shape (frame, new, old)."""
     weights = root_weights(len(frames), order)
     return symmetric_power(frames, order).transpose(2, 0, 1) * weights[:, None] / weights
+
+
+def facet_frames(normals: NDArray) -> NDArray:
+    """Facets' normals, and then their directions that leave an entity, in that entity's frame.
+
+    The normals have shape (normal of the entity, facet), and the result (direction, the same).
+    """
+    unit = (normals / np.linalg.norm(normals, axis=0))[None]
+    return np.concatenate([unit, normal_frame(unit)])
