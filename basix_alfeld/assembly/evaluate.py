@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import ufl
+from dolfinx import fem
 from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 from ufl.algorithms.analysis import extract_constants
@@ -15,6 +16,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from ..mesh.locate import locate
 from ..mesh.macro import MacroMesh, is_split, macro_mesh
+from ..parallel.exchange import anywhere
 from ..parallel.failures import together
 from ..space.layout import Layout
 from ..space.points import scattered_sites
@@ -93,9 +95,12 @@ def at_points(
 
 
 class PointLoads:
-    """The sum of inner(magnitude, v(point)) over a list of loads. Calls are collective."""
+    """The sum of inner(magnitude, v(point)) over a list of loads. Calls are collective.
 
-    def __init__(self, layout: Layout, loads: Sequence[tuple[ArrayLike, Any]]):
+    A point that is a `fem.Constant` is read for each vector, and any other once.
+    """
+
+    def __init__(self, layout: Layout, loads: Sequence[tuple[ArrayLike | fem.Constant, Any]]):
         self.layout, blocked = layout, layout.is_blocked
         tests = [ufl.Argument(V, 0, i if blocked else None) for i, V in enumerate(layout.spaces)]
         with together(layout.comm):
@@ -122,34 +127,49 @@ class PointLoads:
                 "The ranks gave different point_loads. Give the same list on every rank; each "
                 "load is counted once."
             )
-        self._parts: list[tuple[VectorIntegrand, Region]] = []
         self.functions: list[Any] = []
         self._lowering: Lowering | None = None
         if not magnitudes:
             return
         lowering = Lowering(layout.macro, [layout.spaces if blocked else layout.spaces[0]])
-        lowering.sources[0].fields[:] = (
-            layout.fields
-        )  # whose bases exist, as making one is collective
-        located = locate(layout.macro, [np.atleast_1d(point) for point, _ in loads])
+        # The layout's fields have their bases, and making one is collective.
+        lowering.sources[0].fields[:] = layout.fields
+        with together(layout.comm):
+            self._points = [
+                p if isinstance(p, fem.Constant) else np.array(p, float) for p, _ in loads
+            ]
+        self._place()
         roots = [int(lowering.lower(sum(map(ufl.inner, parts, tests)))) for parts in magnitudes]
         self._lowering, self._higher_jets = lowering, higher_jets(lowering, roots)
-        for i, root in enumerate(roots):
-            integrand = VectorIntegrand(lowering, factorise(lowering.graph, root, [0]))
-            mine = located.indices == i
-            for _, site in scattered_sites(located.cells[mine], located.barycentric[mine]):
-                self._parts.append((integrand, Region((site,), np.ones(1), np.ones(1))))
+        terms = (factorise(lowering.graph, root, [0]) for root in roots)
+        self._integrands = [VectorIntegrand(lowering, own) for own in terms]
         self.functions = lowering.functions
+
+    def _positions(self) -> list[NDArray]:
+        return [np.array(getattr(point, "value", point), ndmin=1) for point in self._points]
+
+    def _place(self) -> None:
+        """Find the cells of the points' present positions."""
+        positions = self._positions()
+        located, self._regions = locate(self.layout.macro, positions), []
+        for k, i in enumerate(located.indices):
+            ((_, site),) = scattered_sites(located.cells[k, None], located.barycentric[k, None])
+            self._regions.append((i, Region((site,), np.ones(1), np.ones(1))))
+        self._placed = positions
 
     def vector(self) -> NDArray:
         """The owned entries."""
-        if self._lowering:
-            self._lowering.refresh()
-            warn_of_kinks(self._lowering, self._higher_jets)
+        if self._lowering is None:
+            return np.zeros(self.layout.size_local)
+        self._lowering.refresh()
+        warn_of_kinks(self._lowering, self._higher_jets)
+        has_stayed = all(map(np.array_equal, self._positions(), self._placed))
+        if anywhere(self.layout.comm, not has_stayed):
+            self._place()
         local = [basis.zeros() for basis in self.layout.bases]
         with together(self.layout.comm):
-            for integrand, region in self._parts:
-                integrand.add(region, local)
+            for i, region in self._regions:
+                self._integrands[i].add(region, local)
         return self.layout.accumulate(local)
 
 

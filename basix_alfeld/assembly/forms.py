@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from ..mesh.macro import macro_mesh
 from ..parallel.failures import together, warn_once
 from ..private import form_cache
+from ..space.basis import StockBasis
 from ..space.layout import Functions, Layout, LocalVector, Spaces, each
 from ..space.numbering import Numbering
 from ..space.seams import warn_of_curved_seams
@@ -187,14 +188,14 @@ class Form:
                 return warn_once(self.macro.comm, message)
 
     def _check_periodic(self) -> None:
-        for field in (field for layout in self.layouts for field in layout.fields):
-            element = field.element
-            shared = not element.is_real and np.any(np.concatenate(element.num_entity_dofs[:-1]))
-            if len(self.macro.periods) and shared and not field.is_smooth:
+        fields = [field for layout in self.layouts for field in layout.fields]
+        for field in fields if self.macro.sides else ():
+            basis = field.basis
+            if isinstance(basis, StockBasis) and basis.facet_dofs and not basis.can_be_periodic:
                 raise NotImplementedError(
-                    f"On a periodic mesh only smooth spaces are periodic, so {element} would give "
-                    "a wrong answer. Use basix_alfeld.element or a discontinuous element for that "
-                    "field."
+                    f"{field.element} cannot be periodic, so on this mesh it would give a wrong "
+                    "answer. Use basix_alfeld.element, or a Lagrange or discontinuous element, for "
+                    "that field."
                 )
 
     def state(self) -> list[NDArray]:

@@ -18,7 +18,7 @@ from ..parallel.exchange import anywhere, lasting, local_size, share
 from ..parallel.failures import together
 from ..reference.dofs import DofBlock
 from ..reference.polynomials import lowered, symmetric_power
-from ..space.basis import SmoothBasis
+from ..space.basis import SmoothBasis, StockBasis
 from ..space.layout import Field, check_scalar_type, fields_of
 from ..space.points import Rule, Site, arc_batches, batches, curved_site, from_one_side
 from ..symbolic.graph import Graph
@@ -92,9 +92,17 @@ def interpolate(u: fem.Function, expression: Data) -> None:
                 "The expression, or a derivative of it that is a DOF, is not finite somewhere. "
                 "Remove the singularity, for example with ufl.conditional."
             )
-        field.write(field.basis.with_ghosts(dofs), array)
+        _store(field, dofs, array)
     u.x.array[:] = array
     u.x.scatter_forward()
+
+
+def _store(field: Field, owned: NDArray, array: NDArray) -> None:
+    """Write a field's DOFs. An ordinary one is left as DOLFINx has it, and so is not periodic."""
+    if field.is_smooth:
+        field.write(field.basis.with_ghosts(owned), array)
+    else:
+        array[field.positions[: len(owned)]] = owned
 
 
 def _from_split(u: fem.Function, expression: Any) -> None:
@@ -114,9 +122,7 @@ def _from_other_mesh(u: fem.Function, expression: Any) -> None:
     from_unrelated(values, _as_function(expression, degree))
     lowering, array = Lowering(macro_mesh(V.mesh)), u.x.array.copy()
     for field, nodes in zip(fields_of(V), field_components(V, lowering.lower(values)), strict=True):
-        field.write(
-            field.basis.with_ghosts(_fitted_dofs(field, _Sampler(lowering, None), nodes)), array
-        )
+        _store(field, _fitted_dofs(field, _Sampler(lowering, None), nodes), array)
     u.x.array[:] = array
     u.x.scatter_forward()
 
@@ -169,7 +175,8 @@ def point_values(
     elif element.is_real or element.is_quadrature:
         return dofs, _ordinary_dofs(field, sampler, nodes)
     elif element.basix_element.interpolation_is_identity:
-        sample, dofmap = sampler(nodes), field.own_space.dofmap.list
+        assert isinstance(field.basis, StockBasis)
+        sample, dofmap = sampler(nodes), field.basis.cell_dofs
         parts = (
             (dofmap[site.split_cells].swapaxes(1, 2), sample(site))
             for site in _interpolation_sites(field)
@@ -312,4 +319,4 @@ def _ordinary_dofs(field: Field, sampler: _Sampler, nodes: NDArray) -> NDArray:
             values = sample(site).transpose(0, 3, 1, 2).reshape(len(nodes), -1)
             cells = np.ascontiguousarray(site.split_cells.T, dtype=np.int32).ravel()
             target.interpolate(lambda _, values=values: values, cells)
-    return target.x.array[: field.basis.index_map.size_local]
+    return target.x.array[: field.own_space.dofmap.index_map.size_local]

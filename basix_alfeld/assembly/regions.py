@@ -74,11 +74,10 @@ def integration_entities(macro: MacroMesh, integral: Any) -> NDArray:
     kind, tag, tags = integral.integral_type(), integral.subdomain_id(), integral.subdomain_data()
     tdim, dim = macro.tdim, entity_dimension(kind, macro.tdim)
     sides = 1 + (kind == "interior_facet")
-    misses_sides = kind == "interior_facet" or (kind in ("ridge", "vertex") and tag == "everywhere")
-    if len(macro.periods) and misses_sides:
+    if macro.sides and kind in ("ridge", "vertex") and tag == "everywhere":
         raise NotImplementedError(
-            "dS, and dP without a tag, are not supported on a periodic mesh: they would miss or "
-            "repeat the periodic sides. Write the form with dx and ds."
+            "On a periodic mesh, dP and dr without a tag would repeat the periodic sides. Tag the "
+            "entities that are meant, and just one image of each."
         )
     if kind == "interior_facet":
         _check_interior_facets(macro)
@@ -94,14 +93,7 @@ def integration_entities(macro: MacroMesh, integral: Any) -> NDArray:
         return np.c_[cells, 0 * cells][:, None]
     if kind == "exterior_facet":
         cells, facets = np.nonzero(macro.boundary if tag == "everywhere" else macro.exterior)
-        cells = (tdim + 1) * cells + facet_opposites(tdim)[facets]
-        outer = sub_simplices(tdim, dim).index(tuple(range(tdim)))
-        if tag != "everywhere":
-            index_map, of_cell = cell_entities(macro.split, dim)
-            marks = np.zeros(local_size(index_map), dtype=np.int8)
-            marks[_tagged(macro, tags, tag, dim)] = 1
-            cells = cells[share(index_map, marks)[of_cell[cells, outer]] > 0]
-        return np.c_[cells, 0 * cells + outer][:, None]
+        return _whole_facets(macro, cells[:, None], facets[:, None], tags, tag)
 
     index_map, of_cell = cell_entities(macro.split, dim)
     topology = macro.split.topology
@@ -112,7 +104,26 @@ def integration_entities(macro: MacroMesh, integral: Any) -> NDArray:
         entities = np.intersect1d(entities, _tagged(macro, tags, tag, dim))
     entities = entities[np.diff(links.offsets)[entities] >= sides]
     cells = links.array[links.offsets[entities, None] + np.arange(sides)]
-    return np.stack([cells, np.argmax(of_cell[cells] == entities[:, None, None], axis=2)], axis=2)
+    found = np.stack([cells, np.argmax(of_cell[cells] == entities[:, None, None], axis=2)], axis=2)
+    if macro.sides and kind == "interior_facet":
+        across = _whole_facets(macro, macro.sides.cells, macro.sides.facets, tags, tag)
+        return np.concatenate([found, across])
+    return found
+
+
+def _whole_facets(
+    macro: MacroMesh, cells: NDArray, facets: NDArray, tags: Any, tag: Any
+) -> NDArray:
+    """Macro cells' facets (entity, side) that have a tag on any side, as entities. Collective."""
+    tdim = macro.tdim
+    subcells = (tdim + 1) * cells + facet_opposites(tdim)[facets]
+    outer = sub_simplices(tdim, tdim - 1).index(tuple(range(tdim)))
+    if tag != "everywhere":
+        index_map, of_cell = cell_entities(macro.split, tdim - 1)
+        marks = np.zeros(local_size(index_map), dtype=np.int8)
+        marks[_tagged(macro, tags, tag, tdim - 1)] = 1
+        subcells = subcells[share(index_map, marks)[of_cell[subcells, outer]].any(axis=1)]
+    return np.stack([subcells, np.full_like(subcells, outer)], axis=2)
 
 
 def _tagged(macro: MacroMesh, tags: Any, tag: int, dim: int) -> NDArray:
@@ -134,7 +145,8 @@ def _tagged(macro: MacroMesh, tags: Any, tag: int, dim: int) -> NDArray:
 def _check_interior_facets(macro: MacroMesh) -> None:
     facets = macro.parent_entities[macro.tdim - 1].of_cell
     one_sided = np.bincount(facets.ravel())[facets[: macro.num_owned]] == 1
-    if anywhere(macro.comm, (one_sided & ~macro.exterior).any()):
+    lacks_images = macro.sides and (macro.sides.cells < 0).any()
+    if anywhere(macro.comm, (one_sided & ~macro.exterior).any() or lacks_images):
         raise ValueError(
             "dS integrals need ghost cells in parallel. Create or read the mesh with "
             "dolfinx.mesh.GhostMode.shared_facet."

@@ -27,7 +27,8 @@ def to_parent(u: fem.Function, macro: MacroMesh, expression: Any) -> None:
     """Set a function on a split mesh's parent to its interpolant of an expression on that mesh."""
     macro.check_unmoved(parent=True)
     lowering = Lowering(macro)
-    nodes, cells = lowering.lower(expression).ravel(), np.arange(macro.num_cells, dtype=np.int32)
+    nodes = lowering.lower(expression).ravel()
+    cells = np.arange(local_size(macro.parent.topology.index_map(macro.tdim)), dtype=np.int32)
 
     def values(program: Program, x: np.ndarray) -> np.ndarray:
         points = macro.barycentric(cells, x[: macro.tdim].T.reshape(len(cells), -1, macro.tdim))

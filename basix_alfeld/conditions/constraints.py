@@ -47,6 +47,8 @@ class Constraints:
         order: That of the form's highest derivatives, if there is a form.
 
     Attributes:
+        stock_winners: For each owned DOF, the index in `bcs` of the stock condition that sets it,
+            or -1.
         free: For each free DOF, the owned DOF of the same block that it takes the place of.
         parts: Each field's range of the free DOFs. Where a direction mixes a vector's components,
             the first of them has the free DOFs of all.
@@ -62,7 +64,7 @@ class Constraints:
         self.layout, self.bcs, self.comm = layout, list(bcs), layout.comm
         finest = finest or layout
         level = next(a for a in finest.macro.ancestors() if a.macro is layout.macro)
-        self._stock = [bc for bc in bcs if not isinstance(bc, Condition)]
+        self._stock = {i: bc for i, bc in enumerate(bcs) if not isinstance(bc, Condition)}
         self.conditions = [bc for bc in bcs if isinstance(bc, Condition)]
         if order is not None:
             self.conditions = [bc.for_order(order) for bc in self.conditions]
@@ -75,7 +77,8 @@ class Constraints:
             self._bending, self._ties = self._solve_vertices(), self._tie(finest, level)
             matrix = matrix + self._bending @ matrix
         leaders = leading_dofs(layout, abs(matrix) + abs(directions))
-        free = np.flatnonzero(is_free & (self.stock_winners() < 0))
+        self.stock_winners = self._find_winners()
+        free = np.flatnonzero(is_free & (self.stock_winners < 0))
         self.free = free = free[np.argsort(leaders[free], kind="stable")]
         self._directions = directions[:, free]
         self._reduction = Reduction(
@@ -154,13 +157,10 @@ class Constraints:
             x[own] = apply(x[own].reshape(len(parts), -1)).ravel()
         return x
 
-    def stock_winners(self) -> NDArray:
-        """For each owned DOF, the index in `bcs` of the stock condition that sets it, or -1."""
+    def _find_winners(self) -> NDArray:
         layout = self.layout
-        winners = np.full(layout.size_local, -1)
-        for index, bc in (
-            (i, bc) for i, bc in enumerate(self.bcs) if not isinstance(bc, Condition)
-        ):
+        winners = np.full(layout.size_local, -1, dtype=np.int32)
+        for index, bc in self._stock.items():
             if not isinstance(bc, fem.DirichletBC):
                 raise TypeError(
                     f"bcs holds a {type(bc).__name__}. Give a list of conditions from "
@@ -181,7 +181,9 @@ class Constraints:
             if block is None:
                 raise ValueError(_FOREIGN_SPACE)
             for field, part in ((f, part) for f, part in own if not f.is_smooth):
-                winners[part][np.isin(field.positions[: part.stop - part.start], dofs)] = index
+                marks = np.zeros(max(field.positions.max(initial=0), dofs.max(initial=0)) + 1)
+                marks[dofs] = 1
+                winners[part][field.greatest(marks) > 0] = index
         return winners
 
     def averaging(self) -> Numbering:
@@ -204,13 +206,18 @@ class Constraints:
         with np.errstate(all="ignore"):
             for block in self._blocks:
                 g[block.dofs] = block.values()
-        if self._stock:
-            layout, functions = self.layout, each(self.layout.create_functions())
-            for bc in self._stock:
-                bc.set(functions[layout.block_of(bc.function_space) or 0].x.array)
+        layout = self.layout
+        functions = each(layout.create_functions()) if self._stock else []
+        for index, bc in self._stock.items():
+            own = layout.block_of(bc.function_space) or 0
+            array = functions[own].x.array
+            array[:] = -np.inf
+            bc.set(array)
             for field, part in zip(layout.fields, layout.parts, strict=True):
-                if not field.is_smooth:
-                    g[part] = field.read(functions[field.block].x.array)
+                if field.block == own and not field.is_smooth:
+                    np.copyto(
+                        g[part], field.greatest(array), where=self.stock_winners[part] == index
+                    )
         if anywhere(self.comm, not np.isfinite(g).all()):
             raise ValueError(
                 "A boundary value, or a derivative of it that is a DOF, is not finite. Remove the "

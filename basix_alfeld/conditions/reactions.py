@@ -47,6 +47,6 @@ def reaction(constraints: Constraints, forces: NDArray | None, bc: Any, motion: 
             part = part.sub(index)
         interpolate(part, motion)
         g += np.where(
-            constraints.stock_winners() == constraints.bcs.index(bc), layout.read(functions), 0
+            constraints.stock_winners == constraints.bcs.index(bc), layout.read(functions), 0
         )
     return float(layout.comm.allreduce(forces @ g))

@@ -53,6 +53,15 @@ class Ancestry(NamedTuple):
     positions: NDArray  # the same, after the vertices have been moved onto arcs
 
 
+class Sides(NamedTuple):
+    """The periodic sides. `cells` and `facets` are the pairs whose first facet this rank owns."""
+
+    pairs: NDArray  # (2, pair): indices into the exterior facets of all ranks
+    is_matched: NDArray  # for each of this rank's exterior facets
+    cells: NDArray  # (pair, 2); -1 for another rank's, if the mesh has no ghost cells
+    facets: NDArray  # (pair, 2)
+
+
 class Joints(NamedTuple):
     """Where two sectors of an owned entity meet in a facet of a seam."""
 
@@ -77,9 +86,12 @@ class Seams(NamedTuple):
 class MacroMesh:
     """Arrays of cells include ghosts, which come last.
 
+    Ghosts across a period come last of all, and the parent does not have them or their entities.
+
     Attributes:
         arcs: In 2D, the boundary's curved edges. None if no rank has any.
         seams: None if no rank has any.
+        sides: None if there are no periods.
         stands_for_curve: In 3D, the facets (owned cell, facet) that were given as curved.
     """
 
@@ -93,6 +105,7 @@ class MacroMesh:
     coarse: Ancestry | None = None
     arcs: Arcs | None = None
     seams: Seams | None = None
+    sides: Sides | None = None
     domain: Any = None  # a weak reference to the user's UFL domain
     cache: dict[Any, Any] = field(default_factory=dict)  # for what later layers make once a mesh
 

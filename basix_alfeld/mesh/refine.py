@@ -84,6 +84,7 @@ def _refine_parent(coarse: MacroMesh, marked: NDArray) -> tuple[mesh.Mesh, NDArr
     """The refined parent, and each owned cell's coarse cell and its vertices in that."""
     tdim, (vertex_map, vertices) = coarse.tdim, coarse.parent_entities[0]
     edges = np.unique(coarse.parent_entities[1].of_cell[marked > 0]).astype(np.int32)
+    num_vertices, num_edges = (local_size(coarse.parent.topology.index_map(t)) for t in (0, 1))
     options = (
         {} if anywhere(coarse.comm, coarse.num_cells > coarse.num_owned) else {"partitioner": None}
     )
@@ -92,7 +93,9 @@ def _refine_parent(coarse: MacroMesh, marked: NDArray) -> tuple[mesh.Mesh, NDArr
     shear = np.eye(tdim) + 1e-6 * generic_axes(tdim)
     x = np.zeros((local_size(vertex_map), coarse.parent.geometry.dim))
     x[vertices, :tdim] = coarse.vertices.transpose(2, 0, 1) @ shear
-    parent, origins, _ = mesh.refine(with_vertices(coarse.parent, x), edges, **options)
+    parent, origins, _ = mesh.refine(
+        with_vertices(coarse.parent, x[:num_vertices]), edges[edges < num_edges], **options
+    )
 
     cell_map = parent.topology.index_map(tdim)
     made = parent.topology.original_cell_index[: cell_map.size_local] - cell_map.local_range[0]

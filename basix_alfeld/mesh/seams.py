@@ -77,7 +77,7 @@ def _given_orders(macro: MacroMesh, seams: Any) -> NDArray | None:
     index_map, of_cell = macro.parent_entities[-2]
     orders = np.full(local_size(index_map), NO_SEAM)
     with together(macro.comm):
-        given = _checked(seams, len(orders))
+        given = _checked(seams, local_size(macro.parent.topology.index_map(macro.tdim - 1)))
     keys = sorted(set().union(*macro.comm.allgather(set(given))))
     for order in reversed(keys):
         if not anywhere(macro.comm, len(given.get(order, ()))):

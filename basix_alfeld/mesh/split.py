@@ -15,21 +15,16 @@ from numpy.typing import ArrayLike, NDArray
 
 from .. import internals
 from ..parallel.exchange import (
-    global_indices,
-    joined_numbering,
     lasting,
     limit_blas_threads,
-    local_size,
-    share,
 )
 from ..parallel.failures import together, warn_once
-from ..reference.mapping import generic_axes
 from ..reference.parameters import CELL_NAMES
-from ..reference.polynomials import sub_simplices
+from .cells import exterior_facets, sorted_cells, split_mesh
 from .curved.curves import bend
 from .curved.levelsets import LevelSet
-from .macro import Entities, MacroMesh, cell_entities, register, spanned_entities
-from .periodic import identify_sides
+from .macro import MacroMesh, register
+from .periodic import identify_sides, match_sides
 from .seams import cut
 
 # UFL nests a sum of n terms n deep, and recurses through it for every term that is added. Python's
@@ -60,7 +55,7 @@ class SplitMesh(mesh.Mesh):
     Attributes:
         parent: The mesh that was split.
         coarse: The split mesh that `refine` made this one from, or None.
-        periods: The translations under which its smooth spaces are periodic, one a row.
+        periods: The translations under which its spaces are periodic, one a row.
     """
 
     def __init__(self, macro: MacroMesh):
@@ -90,7 +85,7 @@ def alfeld_split(
         mesh: Intervals, triangles or tetrahedra. With geometry of higher order, the domain is
             the one that its curved boundary encloses.
         periods: Translations that take one side of the mesh to another. Smooth spaces on the
-            result are smooth across those sides.
+            result are smooth across those sides, Lagrange ones are continuous, and `dS` has them.
         curved: True takes the boundary of a first-order mesh for a smooth curve through its
             vertices, with corners where it turns by 44 degrees or more. Or functions of `x`, as
             DOLFINx's markers are: a boundary edge whose ends lie on the zero set of one follows it.
@@ -128,41 +123,27 @@ def split_cells(
     comm = lasting(parent.comm)
     limit_blas_threads()
     sys.setrecursionlimit(max(sys.getrecursionlimit(), _RECURSION_LIMIT))
-    tdim = parent.topology.dim
-    x = parent.geometry.x[:, :tdim]
-    x_dofs = parent.geometry.dofmaps[0][:, : tdim + 1]
-    vertices = cell_entities(parent, 0)
+    cells, order = sorted_cells(parent)
     with together(comm):
-        _check_volumes(x[x_dofs], internals.input_cell_indices(parent))
-
-    # Sorting along a direction does not depend on numbering or partition, and periodic images
-    # sort alike. No BLAS: all ranks must round the same way.
-    height = (x * generic_axes(tdim)[0]).sum(axis=1)
-    order = np.lexsort((global_indices(vertices.index_map)[vertices.of_cell], height[x_dofs]))
-    x_dofs = np.take_along_axis(x_dofs, order, axis=1)
-    entities = []
-    for t in range(tdim + 1):
-        index_map, of_cell = cell_entities(parent, t)
-        local = spanned_entities(tdim, t, np.eye(tdim + 1, dtype=bool)[order])
-        entities.append(Entities(index_map, np.take_along_axis(of_cell, local, axis=1)))
-
-    # DOLFINx's own list of exterior facets is wrong for intervals without ghost cells.
-    facet_map, facets = entities[tdim - 1]
-    facets = facets[: entities[tdim].index_map.size_local]
-    neighbours = share(
-        facet_map, np.bincount(facets.ravel(), minlength=local_size(facet_map)), np.add
+        _check_volumes(cells.x, cells.names)
+    exterior, vectors, sides = (
+        exterior_facets(cells),
+        _period_vectors(periods, parent.topology.dim),
+        None,
     )
+    if len(vectors):
+        cells, sides = match_sides(cells, exterior, vectors)
     macro = MacroMesh(
         parent,
-        _split_mesh(parent, entities, x_dofs),
-        np.ascontiguousarray(x[x_dofs].transpose(1, 2, 0)),
-        entities,
-        entities,
-        exterior=neighbours[facets] == 1,
-        periods=_period_vectors(periods, tdim),
+        split_mesh(parent.topology.cell_type, cells),
+        np.ascontiguousarray(cells.x.transpose(1, 2, 0)),
+        cells.entities,
+        cells.entities,
+        exterior,
+        vectors,
     )
-    if len(macro.periods):
-        macro.entities, macro.boundary = identify_sides(macro)
+    if sides is not None:
+        identify_sides(macro, sides)
     bend(macro, curves, order)
     return macro
 
@@ -234,31 +215,3 @@ def _period_vectors(periods: Sequence[ArrayLike], tdim: int) -> NDArray:
         f"periods must be a list of independent vectors with {tdim} entries each, "
         f"such as {np.eye(tdim)[:1].tolist()}, not {periods!r}."
     )
-
-
-def _split_mesh(parent: mesh.Mesh, entities: list[Entities], x_dofs: NDArray) -> mesh.Mesh:
-    comm, tdim = lasting(parent.comm), parent.topology.dim
-    cell_map = entities[tdim].index_map
-    vertex_map, (old, centres) = joined_numbering([(entities[0].index_map, 1), (cell_map, 1)])
-    simplices = old[entities[0].of_cell]
-    cells = np.empty((len(simplices), tdim + 1, tdim + 1), dtype=np.int32)
-    cells[:, :, :-1] = simplices[:, sorted(sub_simplices(tdim, tdim - 1), reverse=True)]
-    cells[:, :, -1] = centres[:, None]
-
-    x = np.empty((local_size(vertex_map), tdim))
-    x[simplices] = parent.geometry.x[x_dofs, :tdim]
-    x[centres] = x[simplices].mean(axis=1)
-    input_points = np.asarray(parent.geometry.input_global_indices)
-    input_cells = internals.input_cell_indices(parent)
-    names = np.empty(len(x), dtype=np.int64)
-    names[simplices] = input_points[x_dofs]
-    names[centres] = comm.allreduce(input_points.max(initial=-1), op=MPI.MAX) + 1 + input_cells
-    split = internals.partitioned_mesh(
-        parent.topology.cell_type,
-        vertex_map,
-        joined_numbering([(cell_map, tdim + 1)])[0],
-        cells.reshape(-1, tdim + 1),
-        x,
-        (names, ((tdim + 1) * input_cells[:, None] + np.arange(tdim + 1)).ravel()),
-    )
-    return mesh.Mesh(split, None)

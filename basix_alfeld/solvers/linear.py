@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import ufl
+from dolfinx import fem
 from numpy.typing import ArrayLike, NDArray
 from petsc4py import PETSc
 
@@ -44,7 +45,8 @@ class LinearProblem:
         L: A linear form, or None for no distributed load.
         bcs: From `dirichletbc` and `point_support`, and stock conditions on ordinary fields.
         u: The function that receives the solution. By default, a new one.
-        point_loads: Pairs (point, magnitude), the same on every rank.
+        point_loads: Pairs (point, magnitude), the same on every rank. Each solve reads a point that
+            is a `fem.Constant`.
         multigrid: Iterate over the meshes that `refine` made, instead of factorising.
         petsc_options: Options for `solver`, without a prefix.
         petsc_options_prefix: Their prefix in PETSc's database.
@@ -82,7 +84,7 @@ class LinearProblem:
         *,
         bcs: Sequence[BoundaryCondition] | None = (),
         u: Functions | None = None,
-        point_loads: Sequence[tuple[ArrayLike, Expression]] = (),
+        point_loads: Sequence[tuple[ArrayLike | fem.Constant, Expression]] = (),
         multigrid: bool = False,
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str | None = None,

@@ -11,17 +11,25 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import ufl
 from dolfinx import fem, la
 from dolfinx.common import IndexMap
 from numpy.typing import NDArray
 
-from ..mesh.macro import MacroMesh
+from ..mesh.macro import MacroMesh, facet_opposites
+from ..mesh.periodic import Images, quotient
 from ..parallel.exchange import joined_numbering, local_size
 from ..parallel.failures import together
 from ..reference.dofs import DofBlock
 from ..reference.element import ReferenceElement
 from ..reference.mapping import Recipe, cell_factors
-from ..reference.polynomials import derivative_rows, lagrange_element, snapped, symmetric_power
+from ..reference.polynomials import (
+    derivative_rows,
+    lagrange_element,
+    snapped,
+    sub_simplices,
+    symmetric_power,
+)
 from . import kernel
 from .kernel import CellMap
 from .points import Rule, Site, batches
@@ -281,6 +289,32 @@ class StockBasis(Basis):
         if self.needs_orienting:
             space.mesh.topology.create_entity_permutations()
             self._orientations = space.mesh.topology.get_cell_permutation_info()
+
+    @property
+    def facet_dofs(self) -> list[int]:
+        """The element's DOFs on the closure of a subcell's facet that its macro cell has too."""
+        tdim = self.space.mesh.topology.dim
+        outer = sub_simplices(tdim, tdim - 1).index(tuple(range(tdim)))
+        return [] if self.element.is_real else self.element.entity_closure_dofs[tdim - 1][outer]
+
+    @property
+    def can_be_periodic(self) -> bool:
+        """Whether a translation takes each DOF to another, as for Lagrange's element."""
+        return (
+            isinstance(self.element.pullback, ufl.pullback.IdentityPullback)
+            and not self.needs_orienting
+        )
+
+    def make_periodic(self, macro: MacroMesh) -> Images:
+        """Make one DOF of those that are images of one another. Collective."""
+        assert macro.sides is not None
+        cells, facets = np.nonzero(macro.exterior)
+        subcells = (macro.tdim + 1) * cells + facet_opposites(macro.tdim)[facets]
+        on_facets = self.cell_dofs[subcells][:, self.facet_dofs]
+        self.index_map, images = quotient(macro.sides, self.index_map, on_facets)
+        self.cell_dofs = images.of_entry[self.cell_dofs]
+        self.bundle_starts = np.arange(local_size(self.index_map), dtype=np.int32)
+        return images
 
     def _tabulate(self, rule: Rule, order: int) -> NDArray:
         if self.element.is_quadrature:

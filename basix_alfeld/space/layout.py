@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 
 from ..internals import unwrap
 from ..mesh.macro import MacroMesh, macro_mesh
-from ..parallel.exchange import local_size, offsets
+from ..mesh.periodic import Images
+from ..parallel.exchange import local_size, offsets, share
 from ..reference.ufl_element import AlfeldElement
 from .basis import Basis, SmoothBasis, StockBasis
 from .points import Site, batches
@@ -53,7 +54,14 @@ class Field:
     @cached_property
     def basis(self) -> Basis:
         """The basis of test and trial functions. Collective on first use."""
-        return self.smooth if self.is_smooth else StockBasis(self.own_space, self.element)
+        return self.smooth if self.is_smooth else self._ordinary[0]
+
+    @cached_property
+    def _ordinary(self) -> tuple[StockBasis, Images | None]:
+        """An ordinary field's basis and, if that is periodic, how the field's DOFs lie in it."""
+        basis = StockBasis(self.own_space, self.element)
+        is_periodic = self.macro.sides and basis.facet_dofs and basis.can_be_periodic
+        return basis, basis.make_periodic(self.macro) if is_periodic else None
 
     @property
     def smooth(self) -> SmoothBasis:
@@ -68,7 +76,7 @@ class Field:
 
     @cached_property
     def positions(self) -> NDArray:
-        """Where a function's array has each local DOF of an ordinary field."""
+        """Where a function's array has each local DOF of `own_space`."""
         dofmap = self.own_space.dofmap
         positions = np.arange(local_size(dofmap.index_map))
         # A real space has its DOFs also on a rank that has no cells.
@@ -79,7 +87,8 @@ class Field:
     def write(self, x: NDArray, array: NDArray) -> None:
         """Put the function with local DOFs `x` into a function's array."""
         if not self.is_smooth:
-            array[self.positions] = x
+            images = self._ordinary[1]
+            array[self.positions] = x if images is None else x[images.of_entry]
             return
         for site in self._storage_sites(self.macro.num_cells):
             values = self.smooth.coefficients(site, x)[0].T @ self.smooth.storage_values.T
@@ -90,9 +99,22 @@ class Field:
 
     def read(self, array: NDArray) -> NDArray:
         """The owned DOFs of a function. One that is not smooth is fitted by cells. Collective."""
-        if not self.is_smooth:
-            return array[self.positions[: self.basis.index_map.size_local]]
-        return self.fit(lambda site: self.stored.coefficients(site, array))
+        if self.is_smooth:
+            return self.fit(lambda site: self.stored.coefficients(site, array))
+        basis, images = self._ordinary
+        return array[
+            self.positions[images.keepers if images else slice(basis.index_map.size_local)]
+        ]
+
+    def greatest(self, array: NDArray) -> NDArray:
+        """`read` for an ordinary field, with the greatest value of periodic images. Collective."""
+        basis, images = self._ordinary
+        if images is None:
+            return self.read(array)
+        values = np.full(local_size(basis.index_map), -np.inf)
+        with np.errstate(invalid="ignore"):
+            np.maximum.at(values, images.of_entry, array[self.positions])
+            return share(basis.index_map, values)[: basis.index_map.size_local]
 
     def fit(self, values: Callable[[Site], NDArray]) -> NDArray:
         """The owned DOFs that fit values (subcell, point, cell) at the storage rule. Collective."""

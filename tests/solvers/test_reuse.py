@@ -186,3 +186,25 @@ def test_options_across_changes_of_the_data(options):
     for c.value in 1, 1.1, 3:
         d.value = c.value
         assert norm(problem.solve()) == about(norm(exact.solve()), rel=1e-9)
+
+
+@pytest.mark.parametrize("is_linear", [True, False])
+def test_a_point_load_moves_with_its_constant_and_the_factors_stay(is_linear):
+    V = space(msh := cube(1, 4))
+    w, u, v = fem.Function(V), ufl.TrialFunction(V), ufl.TestFunction(V)
+    wheel, parked = fem.Constant(msh, 0.1), np.array([0.5])
+    options = {"bcs": clamped(V, 1), "point_loads": [(wheel, 1.0), (parked, 2.0)]}
+    problem = (
+        ba.LinearProblem(bending(u, v) * dx, None, u=w, **options)
+        if is_linear
+        else ba.NonlinearProblem(bending(w, v) * dx, w, **options)
+    )
+    parked[:] = 0.9  # which has been read
+    problem.solve()
+    for wheel.value in 0.3, 1, 0.85:
+        assert factorisations(problem) == 0
+        b = min(wheel.value, 1 - wheel.value)
+        assert at(w, 0.5) == about(b * (3 - 4 * b**2) / 48 + 2 / 48, 1e-10)
+    wheel.value = 1.2
+    with pytest.raises(ValueError, match="outside the mesh"):
+        problem.solve()

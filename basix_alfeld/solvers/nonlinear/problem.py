@@ -41,7 +41,7 @@ class NonlinearProblem:
         bounds: The least and the greatest value, each None, a number or an expression, or a
             sequence of those for the blocks or sub-spaces. For smooth fields they hold at the
             vertices of the unsplit mesh, and for ordinary ones at every DOF.
-        point_loads: Pairs (point, magnitude). They are subtracted from `F`.
+        point_loads: As for `LinearProblem`. They are subtracted from `F`.
 
     Attributes:
         u: The solution.
@@ -68,7 +68,7 @@ class NonlinearProblem:
         bcs: Sequence[BoundaryCondition] | None = (),
         J: ufl.Form | Form | Blocks | None = None,
         bounds: tuple[Bound, Bound] | None = None,
-        point_loads: Sequence[tuple[ArrayLike, Expression]] = (),
+        point_loads: Sequence[tuple[ArrayLike | fem.Constant, Expression]] = (),
         multigrid: bool = False,
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str | None = None,
