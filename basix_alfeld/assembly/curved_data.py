@@ -13,6 +13,7 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from ..mesh.curved.arcs import chords_as_arcs
+from ..mesh.curved.fans import Fans
 from ..mesh.macro import arc_indices, macro_mesh
 from ..parallel.failures import together
 from ..reference.polynomials import barycentric, lagrange_element
@@ -57,7 +58,7 @@ def _subcell_points(basis: SmoothBasis, cells: NDArray, index: NDArray, subcell:
     assert macro.arcs is not None
     arcs = chords_as_arcs(macro.vertices, cells, np.full(len(cells), subcell))
     arcs = replace(arcs, series=macro.arcs.series[own] * (own >= 0)[:, None, None])
-    return curved_site(arcs, basis.storage_rule.points)[0]
+    return curved_site(Fans.whole(arcs), basis.storage_rule.points)[0]
 
 
 def within_arcs(function: Callable, V: fem.FunctionSpace) -> Callable:
@@ -70,7 +71,8 @@ def within_arcs(function: Callable, V: fem.FunctionSpace) -> Callable:
     if arcs is None or not all(field.is_smooth for field in fields):
         return function
     lagrange = lagrange_element(2, fields[0].stored.degree)
-    moved, subcells = arcs.blend(np.array(lagrange.points))[0], 3 * arcs.cells + arcs.facets
+    moved = arcs.in_subcell(arcs.blend(np.array(lagrange.points))[0])
+    subcells = 3 * arcs.cells + arcs.facets
     at_moved = np.array(lagrange.tabulate(0, moved.reshape(-1, 2)))
     at_moved = at_moved.reshape(len(arcs), lagrange.dim, lagrange.dim)
 

@@ -13,6 +13,7 @@ from dolfinx import fem
 from numpy.typing import NDArray
 from ufl.algorithms import extract_coefficients
 
+from ..mesh.curved.fans import Fans
 from ..mesh.macro import Ancestry, facet_opposites, is_split, macro_mesh, subcell_vertices
 from ..parallel.exchange import anywhere, lasting, local_size, share
 from ..parallel.failures import together
@@ -20,7 +21,7 @@ from ..reference.dofs import DofBlock
 from ..reference.polynomials import lowered, symmetric_power
 from ..space.basis import SmoothBasis, StockBasis
 from ..space.layout import Field, check_scalar_type, fields_of
-from ..space.points import Rule, Site, arc_batches, batches, curved_site, from_one_side
+from ..space.points import Rule, Site, batches, curved_site, fan_batches, from_one_side
 from ..symbolic.graph import Graph
 from ..symbolic.lowering import Lowering
 from ..symbolic.parents import parent_level
@@ -307,7 +308,8 @@ def _interpolation_sites(field: Field) -> list[Site]:
     sites = list(map(everywhere.select, batches(macro.num_owned, len(rule.points))))
     if macro.arcs is not None and field.element.is_quadrature:  # its points move with the arcs
         owned = macro.arcs[macro.arcs.cells < macro.num_owned]
-        sites += [curved_site(a, rule.points)[0] for a in arc_batches(owned, len(rule.points))]
+        fans = fan_batches(Fans.whole(owned), len(rule.points))
+        sites += [curved_site(batch, rule.points)[0] for batch in fans]
     return sites
 
 

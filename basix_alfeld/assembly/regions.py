@@ -11,13 +11,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..internals import unwrap
+from ..mesh.curved.fans import fans_of
 from ..mesh.macro import MacroMesh, arc_indices, cell_entities, facet_opposites
 from ..mesh.tags import checked_indices
 from ..parallel.exchange import anywhere, local_size, share
 from ..parallel.failures import together
 from ..reference.parameters import CELL_NAMES
 from ..reference.polynomials import barycentric, sub_simplices
-from ..space.points import Rule, Site, arc_batches, arc_site, batches, curved_site
+from ..space.points import Rule, Site, arc_batches, arc_site, batches, curved_site, fan_batches
 from ..symbolic.geometry import vertex_offsets
 
 
@@ -156,22 +157,31 @@ def _check_interior_facets(macro: MacroMesh) -> None:
 def curved_regions(
     macro: MacroMesh, entities: NDArray, points: NDArray, weights: NDArray
 ) -> tuple[list[Region], NDArray]:
-    """The regions of the curved subcells or arcs among the entities, and the other entities."""
+    """The regions of the curved subcells or arcs among the entities, and the other entities.
+
+    Those include a subcell from which a region cuts a wedge.
+    """
     dim = points.shape[1]
     if macro.arcs is None or dim == 0:
         return [], entities
     index = arc_indices(macro, macro.arcs).ravel()[entities[:, 0, 0]]
-    is_curved = index >= 0
+    is_curved, found = index >= 0, []
     if dim == 1:
         is_curved &= entities[:, 0, 1] == sub_simplices(2, 1).index((0, 1))
-    found = []
-    for arcs in arc_batches(macro.arcs[index[is_curved]], len(weights)):
-        if dim == 1:
-            site, volumes = arc_site(arcs, points[:, 0]), np.ones(len(arcs))
+        for arcs in arc_batches(macro.arcs[index[is_curved]], len(weights)):
             stretch = np.linalg.norm(arcs.tangents(points[:, 0]), axis=2).T
-        else:
-            (site, stretch), volumes = curved_site(arcs, points), macro.volumes[arcs.cells] * 2 / 3
-        found.append(Region((site,), weights[:, None] * stretch, volumes))
+            site = arc_site(arcs, points[:, 0])
+            found.append(Region((site,), weights[:, None] * stretch, np.ones(len(arcs))))
+        return found, entities[~is_curved]
+    fans = fans_of(macro, macro.arcs)
+    # A list of entities may have a subcell several times.
+    counts = np.bincount(entities[:, 0, 0], minlength=3 * macro.num_cells)
+    repeats = counts[3 * fans.subcells.cells + fans.subcells.facets]
+    for batch in fan_batches(
+        fans.select(np.repeat(np.arange(len(repeats)), repeats)), len(weights)
+    ):
+        site, stretch = curved_site(batch, points)
+        found.append(Region((site,), weights[:, None] * stretch, np.ones(len(site.cells))))
     return found, entities[~is_curved]
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import pairwise
 from typing import Any, TypeAlias
 
@@ -148,13 +148,12 @@ class Constraints:
             for own in largest
         ]
 
-    def _tied(self, x: NDArray, transposed: bool = False) -> NDArray:
-        """x after the ties."""
+    def _tied(self, x: NDArray, apply: Callable[[Ties, NDArray], NDArray] = Ties.apply) -> NDArray:
+        """x after a method of each `Ties`."""
         for ties in self._ties:
             parts = [self.layout.parts[i] for i in ties.projections.fields]
             own, x = slice(parts[0].start, parts[-1].stop), x.copy()
-            apply = ties.apply_transposed if transposed else ties.apply
-            x[own] = apply(x[own].reshape(len(parts), -1)).ravel()
+            x[own] = apply(ties, x[own].reshape(len(parts), -1)).ravel()
         return x
 
     def _find_winners(self) -> NDArray:
@@ -260,7 +259,9 @@ class Constraints:
     def restrict(self, residual: NDArray) -> NDArray:
         """Z^T residual."""
         return (
-            self._tied(residual, transposed=True) @ self._reduction.matrix * self._reduction.scales
+            self._tied(residual, Ties.apply_transposed)
+            @ self._reduction.matrix
+            * self._reduction.scales
         )
 
     def rows(self, dofs: NDArray) -> sparse.csr_array:
@@ -269,7 +270,7 @@ class Constraints:
 
     def project(self, x: NDArray) -> NDArray:
         """A y for which Z y is near x, and is x if it can be. Not collective."""
-        return (self._metric * x) @ self._directions / self._reduction.scales
+        return (self._metric * self._tied(x, Ties.undo)) @ self._directions / self._reduction.scales
 
 
 _FOREIGN_SPACE = (

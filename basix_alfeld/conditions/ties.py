@@ -1,12 +1,17 @@
 """On a curved edge, a condition ties the edge's DOFs to the other DOFs of its cell.
 
 Let B hold the moments that the conditions prescribe, and let Q pick the DOFs that they tie. For a
-vector those may be a combination of the components'. A vector x that has the moments' values in
-the places Q x stands for
+vector those may be a combination of the components'. A vector x has the moments' values in the
+places Q x, and stands for the one that has those moments.
 
-    x + Q^T (B Q^T)^-1 (Q x - B x).
+The tied DOFs alone may be unable to give them: as an arc grows taller, B Q^T passes through
+singular matrices. So the cell's inner DOFs help. Let P project onto both kinds, let C = B P, and
+let the columns of N be the orthonormal basis of C's null space in P that is nearest to the inner
+DOFs. Then x stands for
 
-A cell's matrix becomes S^T A S, where S is that map for Q x = 0. So no new cells are coupled.
+    (I - P) x + C^+ (Q x - B (I - P) x) + N x_inner.
+
+A cell's matrix becomes S^T A S, where S is that map. So no new cells are coupled.
 """
 
 from __future__ import annotations
@@ -17,11 +22,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from ..arrays import sparse_matrix
 from ..space.basis import SmoothBasis
 from ..space.numbering import Projections
 from .condition import Tie
 
-_LEAST_ANGLE = 1e-12  # between two directions that are not the same
+_LEAST_ANGLE = 1e-12  # between two directions, or two rows, that are not the same
 
 
 class Ties:
@@ -41,25 +47,33 @@ class Ties:
         index[cells] = np.arange(len(cells))
         Q, B = _rows(ties, fields, index, basis.dim)
 
-        size, is_tied = count * basis.dim, B.any(axis=2)
-        to_reference = np.kron(np.eye(count), basis.cell_maps(cells))
-        own = is_tied[:, :, None] & is_tied[:, None]
-        on_dofs = B @ to_reference
-        # With DOFs of several orders in one matrix, pivots must be chosen without their units.
-        units = np.where(is_tied, macro.diameters[cells, None] ** np.tile(basis.orders, count), 1)
-        ratios = units[:, :, None] / units[:, None]
-        square = np.where(own, on_dofs @ Q.swapaxes(1, 2) * ratios, np.eye(size))
-        inverse = Q.swapaxes(1, 2) @ (np.linalg.inv(square) * own / ratios)
-        S = np.eye(size) - to_reference @ inverse @ B
+        # Each DOF is scaled to change the function by about 1, so that orthogonality has a meaning.
+        local = basis.cell_dofs[:, cells].T
+        scales = np.tile(basis.with_ghosts(basis.scales)[local], count)[:, None]
+        to_reference = np.kron(np.eye(count), basis.cell_maps(cells)) * scales
+        is_inner = np.tile(np.arange(basis.dim) >= basis.dim - _inner_count(basis), count)
+        # Both cells of an edge inside the domain must give it the same DOFs.
+        can_help = np.ones(len(cells), dtype=bool)
+        for tie in (tie for tie in ties if tie.moments is not None):
+            can_help[index[tie.cells]] &= macro.outer_facets[tie.cells, tie.block.entity[1]]
+        change, back = _changes(Q * scales, B @ to_reference, is_inner, can_help)
+        S = np.eye(len(is_inner)) + to_reference @ change @ np.linalg.inv(to_reference)
         self.projections = Projections(fields, index, S.reshape(-1, *(count, basis.dim) * 2))
 
-        # What the map adds to the identity, from the owned cells.
-        change, local = inverse @ (Q - on_dofs), len(basis.zeros())
-        cell, row, column = np.nonzero(change * (cells < macro.num_owned)[:, None, None])
-        dofs = np.hstack([i * local + basis.cell_dofs[:, cells].T for i in range(count)])
-        self._change = sparse.csr_array(
-            (change[cell, row, column], (dofs[cell, row], dofs[cell, column])), (count * local,) * 2
-        )
+        def assembled(matrices: NDArray, size: int) -> sparse.csr_array:
+            """From the owned cells, on vectors that have so many DOFs of each field."""
+            matrices = matrices * scales.swapaxes(1, 2) / scales
+            cell, row, column = np.nonzero(matrices * (cells < macro.num_owned)[:, None, None])
+            dofs = np.hstack([i * size + local for i in range(count)])
+            entries = matrices[cell, row, column], dofs[cell, row], dofs[cell, column]
+            return sparse_matrix([entries], (count * size,) * 2)
+
+        self._change = assembled(change, len(basis.zeros()))
+        self._back = assembled(back, basis.index_map.size_local)
+
+    def undo(self, x: NDArray) -> NDArray:
+        """For DOFs whose moments are zero, what stands for them outside Q. Not collective."""
+        return x + (self._back @ x.ravel()).reshape(x.shape)
 
     def apply(self, x: NDArray) -> NDArray:
         """The owned DOFs for which x stands. Both cells of an inner edge give the same."""
@@ -71,6 +85,34 @@ class Ties:
     def _product(self, matrix: sparse.sparray, x: NDArray) -> NDArray:
         local = matrix @ np.concatenate([self._basis.with_ghosts(own) for own in x])
         return np.array([self._basis.summed(own) for own in np.split(local, len(x))])
+
+
+def _inner_count(basis: SmoothBasis) -> int:
+    """The number of a cell's DOFs that no other has. They come last."""
+    return basis.reference.num_entity_dofs[-1][0]
+
+
+def _changes(
+    Q: NDArray, B: NDArray, is_inner: NDArray, can_help: NDArray
+) -> tuple[NDArray, NDArray]:
+    """What the module's map adds to the identity, and what the map to x_inner does.
+
+    Args:
+        Q: Shape (cell, row, DOF), with zeros in unused rows.
+        B: The same.
+        is_inner: By DOF.
+        can_help: Whether each cell's inner DOFs take part.
+    """
+    lengths = np.linalg.norm(Q, axis=2, keepdims=True)
+    used = np.flatnonzero(lengths.any(axis=(0, 2)))
+    Q, B = (rows[:, used] / np.where(lengths > 0, lengths, 1)[:, used] for rows in (Q, B))
+    inner = np.diag(is_inner) * can_help[:, None, None]
+    P = np.linalg.pinv(Q, _LEAST_ANGLE) @ Q * Q.any(axis=1)[..., None] + inner
+    inverse = P @ np.linalg.pinv(B @ P, _LEAST_ANGLE)
+    U, _, Vt = np.linalg.svd((P - inverse @ B @ P)[..., is_inner], full_matrices=False)
+    N = np.zeros_like(P)
+    N[..., is_inner] = P @ U @ Vt * can_help[:, None, None]
+    return inverse @ (Q - B + B @ P) + N - P, N.swapaxes(1, 2) - inner
 
 
 def _rows(

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..internals import input_cell_indices
 from ..parallel.failures import together
+from .curved.fans import depth_in_wedges
 from .macro import MacroMesh, arc_indices
 
 # A point is on a facet if it is only the round-off of its coordinates away.
@@ -62,6 +63,9 @@ def locate(macro: MacroMesh, points: ArrayLike) -> Located:
         arcs = macro.arcs[index[index >= 0]]
         doubt = arcs.tilt.max(axis=1) * arcs.lengths / 4  # how far the true curve may be
         outside_by[index >= 0] = arcs.overshoots(x[indices[index >= 0], :2]) - doubt
+        outside_by = np.maximum(
+            outside_by, depth_in_wedges(macro, cells, x[indices, :2], barycentric)
+        )
 
     # The least key wins: first the cells that need no tolerance, then by index in the input mesh.
     nowhere = np.iinfo(np.int64).max

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from ..compiled import GROUP
 from ..mesh.curved.arcs import Arcs
+from ..mesh.curved.fans import Fans
 from ..mesh.macro import subcell_vertices
 from ..reference.polynomials import barycentric, snapped
 
@@ -106,14 +107,17 @@ def from_one_side(points: NDArray, weights: NDArray, target: NDArray) -> tuple[N
     return moved.reshape(-1, points.shape[1]), np.kron(weights, LIMIT_WEIGHTS)
 
 
-def curved_site(arcs: Arcs, points: NDArray) -> tuple[Site, NDArray]:
-    """Points of the reference subcell, mapped onto the subcells of arcs that have one local index.
+def curved_site(fans: Fans, points: NDArray) -> tuple[Site, NDArray]:
+    """Points of the reference triangle, mapped onto fans that lie in subcells of one local index.
 
-    Also returns the map's Jacobians, shape (point, cell).
+    Also returns the map's Jacobians, shape (point, cell). They are negative for a part that is cut
+    off.
     """
-    moved, jacobians = arcs.blend(points)
-    rule = Rule(_subcell_of(arcs), moved.reshape(-1, 2), scattered=len(points), unmoved=points)
-    return Site(rule, arcs.cells), jacobians.T
+    moved, jacobians = fans.arcs.blend(points)
+    moved += fans.arcs.simplices[:, :1] - fans.subcells.simplices[:, :1]
+    own = fans.subcells.in_subcell(moved).reshape(-1, 2)
+    rule = Rule(_subcell_of(fans.subcells), own, scattered=len(points), unmoved=points)
+    return Site(rule, fans.arcs.cells), jacobians.T * fans.signs
 
 
 def arc_site(arcs: Arcs, t: NDArray) -> Site:
@@ -124,10 +128,17 @@ def arc_site(arcs: Arcs, t: NDArray) -> Site:
 
 
 def arc_batches(arcs: Arcs, points: int) -> Iterator[Arcs]:
-    """Batches for `curved_site` and `arc_site`, with this many points on each arc."""
+    """Batches for `arc_site`, with this many points on each arc."""
     for facet in np.unique(arcs.facets):
         alike = arcs[arcs.facets == facet]
         yield from (alike[part] for part in batches(len(alike), points))
+
+
+def fan_batches(fans: Fans, points: int) -> Iterator[Fans]:
+    """The same for `curved_site`."""
+    for subcell in np.unique(fans.subcells.facets):
+        alike = np.flatnonzero(fans.subcells.facets == subcell)
+        yield from (fans.select(alike[part]) for part in batches(len(alike), points))
 
 
 def _subcell_of(arcs: Arcs) -> tuple[int]:

@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 
 _DEGREE = 16  # which gives half a circle to round-off
 SAMPLES = (1 - np.cos(np.pi * np.arange(_DEGREE + 1) / _DEGREE)) / 2
+MORE_EDGES = "in Gmsh, set Mesh.MeshSizeFromCurvature to 20"  # for messages
 
 
 @dataclass(frozen=True)
@@ -92,21 +93,36 @@ class Arcs:
         return vectors @ np.linalg.inv(self.simplices[:, 1:] - self.simplices[:, :1])
 
     def blend(self, points: NDArray) -> tuple[NDArray, NDArray]:
-        """Move points of the reference subcell, so that its edge from a to b goes onto the arc.
+        """Map the reference triangle to the fan between each arc and its split point.
 
-        With the barycentric coordinates l_a and l_b, a point moves by l_a l_b e(t), where
-        t = (1 + l_b - l_a) / 2 and e = offset / (t (1 - t)). The arcs must be pinned.
+        With the barycentric coordinates l_a and l_b, a point of the straight triangle moves by
+        l_a l_b e(t), where t = (1 + l_b - l_a) / 2 and e = offset / (t (1 - t)). The arcs must be
+        pinned.
 
         Returns:
-            The points (arc, point, reference coordinate), and the Jacobians (arc, point).
+            The points less a, shape (arc, point, coordinate), and the Jacobians (arc, point), which
+            are positive where the fan opens to the left.
         """
         x, y = points.T
         t, bubble = x + y / 2, ((1 - x - y) * x)[:, None]
-        quotient = self.in_subcell(_bubble_division() @ self.series)
+        quotient, axes = (
+            _bubble_division() @ self.series,
+            self.simplices[:, 1:] - self.simplices[:, :1],
+        )
         e, slope = _terms(t) @ quotient, _terms(t, 1) @ quotient
-        along_x = [1, 0] + (1 - 2 * x - y)[:, None] * e + bubble * slope
-        along_y = [0, 1] - x[:, None] * e + bubble * slope / 2
-        return points + bubble * e, cross(along_x, along_y)
+        along_x = axes[:, :1] + (1 - 2 * x - y)[:, None] * e + bubble * slope
+        along_y = axes[:, 1:] - x[:, None] * e + bubble * slope / 2
+        return points @ axes + bubble * e, cross(along_x, along_y)
+
+    def positions(self, t: NDArray) -> NDArray:
+        """g(t), with shapes as for `offsets`."""
+        return self.rays(t) + self.simplices[:, 2:]
+
+    def between(self, starts: NDArray, stops: NDArray) -> Arcs:
+        """The pieces between two parameters of each arc, each with its own ends as a and b."""
+        t = starts[:, None] * (1 - SAMPLES) + stops[:, None] * SAMPLES
+        simplices = np.concatenate([self.positions(t[:, [0, -1]]), self.simplices[:, 2:]], axis=1)
+        return replace(self, simplices=simplices).through(self.offsets(t))
 
     def overshoots(self, x: NDArray) -> NDArray:
         """How far beyond its arc each point (arc, coordinate) lies, seen from the split point."""

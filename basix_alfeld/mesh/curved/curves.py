@@ -18,7 +18,8 @@ from ...reference.polynomials import barycentric, lagrange_element, sub_simplice
 from ..macro import Ancestry, MacroMesh, arc_indices, facet_entities, spanned_entities
 from ..quality import facet_tilts
 from . import levelsets
-from .arcs import SAMPLES, Arcs, chords_as_arcs, cross, edge_ends
+from .arcs import SAMPLES, Arcs, chords_as_arcs, edge_ends
+from .fans import check_arcs
 from .levelsets import LevelSet
 from .outline import Outline, too_coarse
 
@@ -36,6 +37,10 @@ def bend(macro: MacroMesh, curved: bool | Sequence[LevelSet], order: NDArray) ->
     is_high_order = macro.parent.geometry.cmaps[0].degree > 1
     if macro.tdim == 1 or not (curved or is_high_order):
         return
+    if is_high_order and curved is True:  # straight edges with nodes on them say nothing more
+        is_high_order = anywhere(
+            macro.comm, (_bent_by_geometry(macro, order) & macro.boundary).any()
+        )
     if not isinstance(curved, bool):
         followers = _facets_on(macro, curved)
         facets = np.any(followers, axis=0)
@@ -73,16 +78,8 @@ def bend(macro: MacroMesh, curved: bool | Sequence[LevelSet], order: NDArray) ->
 
 def set_arcs(macro: MacroMesh, arcs: Arcs) -> None:
     """Make the domain end at these arcs of owned cells."""
-    t = np.linspace(0, 1, 2 * len(SAMPLES))
-    sweeps = cross(arcs.rays(t), arcs.tangents(t)) * arcs.sense[:, None]
     with together(macro.comm):
-        for arc in np.flatnonzero(~(sweeps > 0).all(axis=1))[:1]:
-            a, b = arcs.simplices[arc, :2].tolist()
-            raise ValueError(
-                f"The arc from {a} to {b} bends too far for its cell: it leaves the third of the "
-                "cell that lies at that edge. Use shorter edges on the curve there, or move the "
-                "cell's third vertex away from it. At a cusp no mesh will do, so cut off its tip."
-            )
+        check_arcs(macro, arcs)
     if anywhere(macro.comm, len(arcs)):
         macro.arcs = with_ghosts(macro, arcs)
 

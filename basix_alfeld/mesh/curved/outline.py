@@ -16,11 +16,12 @@ from ...arrays import padded_groups
 from ...parallel.exchange import Route
 from ..macro import MacroMesh, arc_indices
 from ..quality import CORNER_ANGLE, facet_tilts, least_turns
-from .arcs import SAMPLES, Arcs, chords_as_arcs, edge_ends
+from .arcs import MORE_EDGES, SAMPLES, Arcs, chords_as_arcs, edge_ends
 
 _COARSEST_TURN = np.radians(80)  # a pentagon may stand for a circle, but a square is a square
 _SHARPEST_TIP = np.radians(120)  # that a coarse oval may have
 _STEADY = 0.15  # a coarse curve turns by at least this much of the next turn, even beside a tip
+_EVEN = 1.5  # the greatest ratio of two edges in a row that a mesher puts on a coarse curve
 # An arc's corner that is shallower than this counts as smooth. It changes the solution by less than
 # the error of holding the slope there, which hardly falls as the mesh is refined.
 _SMOOTH = np.radians(5)
@@ -76,7 +77,13 @@ class Outline:
         goes_on = (next_turns > _STEADY * sizes) & (next_turns < _COARSEST_TURN)
         is_circle = self._is_inside[:, ::-1]
         suspects = ~self._is_smooth & (sizes < _SHARPEST_TIP) & goes_on & self.across(goes_on)
-        return self._vertices(suspects & ~(is_circle & self.across(is_circle)), among)
+        suspects &= ~(is_circle & self.across(is_circle))
+        # A notch of three edges turns the other way at its ends, but its edges are alike.
+        is_whole_side = ~self._is_smooth.any(axis=1, keepdims=True)
+        is_alike = np.abs(self._chords) < _EVEN * self.across(np.abs(self._chords))
+        is_step = is_whole_side & is_alike & (sizes < _COARSEST_TURN)
+        suspects |= is_step & self.across(is_step) & (goes_on | self.across(goes_on))
+        return self._vertices(suspects, among)
 
     def shallow_corners(self, arcs: Arcs, among: NDArray) -> list[list[float]]:
         """A few of the corners under `CORNER_ANGLE` that these arcs have with facets `among`."""
@@ -184,6 +191,6 @@ def too_coarse(corners: list[list[float]]) -> str:
     return (
         f"The boundary turns steadily at {corners[0]}, as a curve does, but by "
         f"{np.degrees(CORNER_ANGLE):.0f} degrees or more at a vertex, so that is taken for a true "
-        "corner. If it is a curve, give it more edges, at least 9 to a circle, or give "
-        "alfeld_split a level set or a mesh of higher order."
+        "corner. If it is a curve, give alfeld_split a level set or a mesh of higher order, or "
+        f"give the curve more edges, at least 9 to a circle ({MORE_EDGES})."
     )
