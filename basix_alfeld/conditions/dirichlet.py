@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..assembly.interpolate import Data, as_data, field_components, is_python_function
 from ..assembly.smoothness import kinks, warn_of_kinks
+from ..internals import unwrap
 from ..mesh.curved.arcs import Arcs
 from ..mesh.curved.curves import inherited, with_ghosts
 from ..mesh.curved.outline import Outline, too_coarse
@@ -116,11 +117,11 @@ class DirichletBC(Condition):
         macro = self._macro = fields[0].macro
         self.function_space, self.curved = V, bool(curved)
         self.orders = _checked_orders(orders, min(f.element.reference.smoothness for f in fields))
-        self._marked = _marked_facets(macro, facets)
+        self.marked = _marked_facets(macro, facets)
         self._parts = parts_of(V, fields, direction)
 
         self.set_value(value)
-        self._surface = Surface(macro, self._marked, self.curved)
+        self._surface = Surface(macro, self.marked, self.curved)
         self._form_order: int | None = None
         self._support = self._support_on(macro.ancestors()[0])
         self.has_arcs = anywhere(macro.comm, any(len(arcs) for arcs, _ in self._support.arcs))
@@ -156,7 +157,7 @@ class DirichletBC(Condition):
             )
             warn_once(macro.comm, message)
         has_sign = any(j and j % 2 and any(nodes) for j, nodes in self._data.items())
-        if has_sign and anywhere(macro.comm, (self._marked & ~macro.exterior).any()):
+        if has_sign and anywhere(macro.comm, (self.marked & ~macro.exterior).any()):
             raise ValueError(
                 "Facets inside the domain have no outward normal, so a dict cannot give odd orders "
                 "there. Pass one expression whose derivatives are the data."
@@ -167,16 +168,29 @@ class DirichletBC(Condition):
         suited._form_order = order
         return suited
 
+    def is_like(self, other: DirichletBC) -> bool:
+        """Whether another condition prescribes the same things, on its own facets."""
+        kinds = [
+            (
+                bc.orders,
+                bc.curved,
+                [(p.fields, np.array(p.constant).tolist(), p.axis) for p in bc._parts],
+            )
+            for bc in (self, other)
+        ]
+        V, W = unwrap(self.function_space), unwrap(other.function_space)
+        return kinds[0] == kinds[1] and V.contains(W) and W.contains(V)
+
     def _outline(self) -> Outline:
         """The straight edges of the boundary and of the support, on the coarsest mesh."""
         level = self._macro.ancestors()[-1]
         macro = level.macro
         is_straight = arc_indices(macro, macro.arcs)[: macro.num_owned] < 0
-        return Outline(macro, (macro.boundary | coarsened(self._marked, level)) & is_straight)
+        return Outline(macro, (macro.boundary | coarsened(self.marked, level)) & is_straight)
 
     def _check_corners(self) -> None:
         level = self._macro.ancestors()[-1]
-        root, marked = level.macro, coarsened(self._marked, level)
+        root, marked = level.macro, coarsened(self.marked, level)
         corners = self._outline().coarse_corners(marked)
         if len(corners) >= (1 if self.curved else _FEWEST_SIDES):
             warn_once(root.comm, too_coarse(corners))
@@ -219,7 +233,7 @@ class DirichletBC(Condition):
             warn_once(comm, message)
 
     def _support_on(self, level: Ancestry) -> _Support:
-        macro, marked, surface = level.macro, self._marked, self._surface
+        macro, marked, surface = level.macro, self.marked, self._surface
         if macro is not self._macro:
             marked = coarsened(marked, level)
             surface = Surface(macro, marked, self.curved)
@@ -254,7 +268,7 @@ class DirichletBC(Condition):
     def exists_on(self, level: Ancestry) -> bool:
         tdim = self._macro.tdim
         inside = spanned_entities(tdim, tdim - 1, level.simplices) < 0
-        return not anywhere(self._macro.comm, (self._marked & inside).any())
+        return not anywhere(self._macro.comm, (self.marked & inside).any())
 
     def equations(self, fields: Sequence[Field], level: Ancestry) -> Iterator[Equations]:
         for conditions in self._conditions(fields, level, level.macro is self._macro):

@@ -11,6 +11,7 @@ from ..assembly.interpolate import interpolate
 from ..space.layout import each
 from .condition import Condition
 from .constraints import Constraints
+from .junctions import motions
 
 
 def reaction(constraints: Constraints, forces: NDArray | None, bc: Any, motion: Any) -> float:
@@ -32,19 +33,18 @@ def reaction(constraints: Constraints, forces: NDArray | None, bc: Any, motion: 
         raise ValueError("The problem has no solution yet. Call solve() before reaction().")
     layout = constraints.layout
     given = [other for other in constraints.bcs if isinstance(other, Condition)]
+    index = max((i for i, other in enumerate(given) if other is bc), default=None)
     try:
-        moved = [
-            suited.with_value(motion if other is bc else 0)
-            for other, suited in zip(given, constraints.conditions, strict=True)
-        ]
+        data = motions(constraints.conditions, index, motion)
+        moved = [c.with_value(g) for c, g in zip(constraints.conditions, data, strict=True)]
     except ValueError as error:
         raise ValueError(f"motion must be data as for its condition. {error}") from None
     g = Constraints(layout, moved).offset()
     if not isinstance(bc, Condition):
         functions = layout.create_functions()
         part = each(functions)[layout.block_of(bc.function_space) or 0]
-        for index in bc.function_space.component():
-            part = part.sub(index)
+        for i in bc.function_space.component():
+            part = part.sub(i)
         interpolate(part, motion)
         g += np.where(
             constraints.stock_winners == constraints.bcs.index(bc), layout.read(functions), 0

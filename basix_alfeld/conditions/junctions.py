@@ -1,0 +1,79 @@
+"""How two supports share the reaction where they meet on a curve that is only roughly known.
+
+Such a curve has a slight kink at each vertex of the mesh that gave it. As `refine` resolves the
+kink, large forces that cancel grow there. They do no work on a smooth motion, but one that ends
+just at the kink would take only some of them. So each of the two supports hands the other half of
+a smooth bump of its motion, as long as an edge of the first mesh. The halves cancel for a reaction
+that is constant, and the bump's shape makes them cancel for one that is linear.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+
+from ..assembly.interpolate import as_data
+from ..mesh.curved.outline import Outline
+from ..mesh.macro import arc_indices, macro_mesh
+from ..mesh.quality import CORNER_ANGLE, ROUNDING
+from ..mesh.surface import coarsened
+from .condition import Condition
+from .dirichlet import DirichletBC
+
+
+def motions(conditions: Sequence[Condition], moved: int | None, motion: Any) -> list[Any]:
+    """Each condition's data, when the one with this index moves as `motion`. Collective."""
+    data = [motion if i == moved else 0 for i in range(len(conditions))]
+    bc = None if moved is None else conditions[moved]
+    if not isinstance(bc, DirichletBC):
+        return data
+    macro = macro_mesh(bc.function_space.mesh)
+    if macro.coarse is None or macro.arcs is None:
+        return data
+    shares: dict[int, Any] = {}
+    for own, other, bump in _junctions(conditions, bc):
+        if moved == own:
+            shares[own] = shares.get(own, 1) - bump / 2
+        elif moved == other:
+            shares[own] = shares.get(own, 0) + bump / 2
+    for i, share in shares.items():
+        given = motion if isinstance(motion, Mapping) else {None: motion}
+        own = {j: share * as_data(g, bc.function_space, "It") for j, g in given.items()}
+        data[i] = own.get(None, own)
+    return data
+
+
+def _junctions(conditions: Sequence[Condition], bc: DirichletBC) -> list[tuple[int, int, Any]]:
+    """Where a support like this one ends at a kink: its index, the next one's, and its bump."""
+    level = macro_mesh(bc.function_space.mesh).ancestors()[-1]
+    root, holders = level.macro, np.full(level.macro.boundary.shape, -1)
+    assert root.arcs is not None
+    for i, other in enumerate(conditions):
+        if isinstance(other, DirichletBC) and other.is_like(bc):
+            holders[coarsened(other.marked, level) & root.boundary] = i
+    outline = Outline(root, holders >= 0)
+    edges = outline.edges
+    own, arcs = holders[edges.cells, edges.facets], arc_indices(root, root.arcs)
+    tilt = np.vstack([root.arcs.tilt, [0, 0]])[arcs[edges.cells, edges.facets]]
+    others, is_kink = outline.across(own[:, None]), tilt + outline.across(tilt) > ROUNDING
+    is_smooth = np.abs(outline.turns) < CORNER_ANGLE
+    edge, end = np.nonzero((others != own[:, None]) & is_kink & is_smooth)
+    normals, lengths = root.outward_normals(edges.cells, edges.facets), edges.lengths[:, None]
+    lengths = np.minimum(lengths, outline.across(lengths))
+    places = np.c_[edges.simplices[edge, end], normals[edge], lengths[edge, end]].tolist()
+    found = root.comm.allreduce(list(zip(own[edge], others[edge, end], places, strict=True)))
+    return [(i, j, _bump(bc, *place)) for i, j, place in sorted(found)]
+
+
+def _bump(bc: DirichletBC, x: float, y: float, nx: float, ny: float, length: float) -> Any:
+    """The bump that starts at (x, y), on the edge of this normal and length."""
+    msh = bc.function_space.mesh
+    offset = (ufl.SpatialCoordinate(msh) - ufl.as_vector([x, y])) / length
+    square = ufl.inner(offset, offset)
+    profile = (1 - square) ** 3 * (1 - 5 * square)
+    # The far side of a thin part may be as near, but it faces the other way.
+    is_own_side = ufl.inner(ufl.FacetNormal(msh), ufl.as_vector([nx, ny])) > 0
+    return ufl.conditional(ufl.And(square < 1, is_own_side), profile, 0)
