@@ -55,10 +55,11 @@ tags = ba.transfer_meshtags(msh, data.facet_tags)
 V = fem.functionspace(msh, ba.element("triangle", smoothness=1, degree=4, shape=(2,)))
 
 # On a plane of symmetry the normal displacement is odd and the tangential one is even.
-bcs = []
-for axis, tag in enumerate([LEFT, BOTTOM]):
-    bcs.append(ba.dirichletbc(V.sub(axis), orders=(0,), facets=tags.find(tag)))
-    bcs.append(ba.dirichletbc(V.sub(1 - axis), orders=(1,), facets=tags.find(tag)))
+planes = np.r_[tags.find(LEFT), tags.find(BOTTOM)]
+bcs = [
+    ba.dirichletbc(V, orders=(0,), facets=planes, direction="normal"),
+    ba.dirichletbc(V, orders=(1,), facets=planes, direction="tangential"),
+]
 
 
 def strain(w):

@@ -5,6 +5,7 @@ import re
 import dolfinx
 import numpy as np
 import pytest
+from formulas import hinged_levy
 from matplotlib.image import imread
 from problems import about
 from processes import ROOT, python
@@ -72,6 +73,16 @@ def test_plate(demo):
     assert number("clamped edge") == about(-5e3 * curvature, rel=1e-3)
     reactions = [number(f"Reaction of the {name}") for name in ("sides", "wall", "column")]
     assert sum(reactions) == pytest.approx(-5 * 3 * 2 - 10, abs=1e-5) and max(reactions) < 0
+
+
+def test_hinged_slab(demo):
+    number, D = demo("hinged_slab", "-n", 2), 30e9 * 0.2**3 / (12 * (1 - 0.2**2))
+    for name, spring in ("hinge", 0), ("spring", 4):
+        waves = np.pi * np.arange(1, 12, 2)
+        terms = [4 / k * np.sin(k / 2) * hinged_levy(0.25, 0.25, spring, 0.2, k) for k in waves]
+        exact = 1e3 * 10e3 * 4**4 / D * sum(terms)
+        assert number(f"{name} under 10 kPa") == about(exact, rel=5e-5)
+    assert number("y = 2 m, hinge") == about(number("y = 1 m, middle"), rel=1e-5)
 
 
 def test_shell(demo):

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx.io.gmsh import model_to_mesh
+from formulas import supported_ring
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from problems import (
@@ -175,20 +176,6 @@ def test_modes_of_discs(orders):
         bending(u, v, 0.3) * dx, u * v * dx, bcs=[ba.dirichletbc(V, orders=orders)]
     )
     assert problem.solve(6)[0] == about(bessel_modes(orders, 0.3), rel=1e-7)
-
-
-def supported_ring(r, nu=0.3):
-    """The deflection, as r^4 / 64 plus a sum of 1, r^2, log r and r^2 log r."""
-
-    def terms(r):
-        log = np.log(r)
-        value = np.array([r**4 / 64, 1 + 0 * r, r**2, log, r**2 * log])
-        slope = np.array([r**3 / 16, 0 * r, 2 * r, 1 / r, r * (2 * log + 1)])
-        bend = np.array([3 * r**2 / 16, 0 * r, 2 + 0 * r, -1 / r**2, 2 * log + 3])
-        return value, bend + nu * slope / r
-
-    conditions = np.hstack(terms(np.array([0.5, 1]))).T
-    return np.r_[1, np.linalg.solve(conditions[:, 1:], -conditions[:, 0])] @ terms(r)[0]
 
 
 def test_a_second_order_ring_from_gmsh(gmsh):

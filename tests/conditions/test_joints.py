@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import ufl
+from formulas import hinged_levy
 from problems import (
     about,
     arrays,
@@ -65,33 +66,6 @@ def test_a_solution_that_is_polynomial_on_each_side_is_exact(tdim, smoothness, o
         assert norm(ba.LinearProblem(a, L, bcs=bcs).solve() - exact) < 1e-10 * norm(exact)
 
 
-def levy(y, hinge, spring, nu):
-    """Y in w = Y(y) sin(pi x) under the load sin(pi x), clamped at y = 0 and supported at y = 1."""
-    k = np.pi
-
-    def terms(y, n):
-        """The n-th derivatives of e^(+-ky) and y e^(+-ky), and of the particular solution."""
-        own = [np.exp(s * y) * f for s in (k, -k) for f in (s**n, s**n * y + n * s ** (n - 1.0))]
-        return np.array([*own, (n == 0) / k**4])
-
-    def row(below=np.zeros(5), above=np.zeros(5)):  # noqa: B008
-        return np.r_[below[:4], above[:4], below[4] + above[4]]
-
-    value, slope = terms(hinge, 0), terms(hinge, 1)
-    moment = terms(hinge, 2) - nu * k**2 * value
-    shear = terms(hinge, 3) - (2 - nu) * k**2 * slope
-    rows = np.array(
-        [
-            *(row(below=terms(0, n)) for n in (0, 1)),
-            *(row(above=terms(1, n)) for n in (0, 2)),
-            *(row(f, -f) for f in (value, moment, shear)),
-            row(moment + spring * slope, -spring * slope),
-        ]
-    )
-    weights = np.linalg.solve(rows[:, :-1], -rows[:, -1]).reshape(2, 4)
-    return terms(y, 0) @ [*weights[int(y > hinge)], 1]
-
-
 def hinged_plate(msh, tags, spring, degree, **options):
     V, n, x = space(msh, 1, degree), ufl.FacetNormal(msh), ufl.SpatialCoordinate(msh)
     u, v = arguments(V)
@@ -109,7 +83,7 @@ def test_levys_hinged_plate(spring):
     hinge = facets(parent, on(1, 0.25))
     msh, tags = ba.alfeld_split(parent, seams={0: hinge}), mesh.meshtags(parent, 1, hinge, 1)
     heights, errors = np.array([0.125, 0.25, 0.5, 0.75]), []
-    exact = [levy(y, 0.25, spring, 0.3) for y in heights]
+    exact = [hinged_levy(y, 0.25, spring, 0.3) for y in heights]
     for level in ba.refine(msh), ba.refine(ba.refine(msh)):
         w = hinged_plate(level, tags, spring, 3).solve()
         errors.append(np.abs(ba.evaluate(w, np.c_[0.5 + 0 * heights, heights]) / exact - 1).max())
@@ -258,3 +232,31 @@ def test_a_support_on_a_seam_cannot_stand_for_a_curve():
     V = space(with_seams(mesh_from(*disc_arrays(24)), {1: ring}))
     with pytest.raises(NotImplementedError, match="true polygon"):
         ba.dirichletbc(V, orders=(0,), facets=facets(V.mesh, ring), curved=True)
+
+
+def test_a_soft_band_stands_in_for_a_round_hinge():
+    """The warning's remedy. The disc is clamped, and hinged at half its radius.
+
+    With nu = 0 the inner disc is simply supported on a ring that is clamped outside.
+    """
+    radii, count = [0.25, 0.499, 0.501, 0.75, 1], 96
+    angles = 2 * np.pi * np.arange(count) / count
+    x = np.vstack([[0, 0], *(r * np.c_[np.cos(angles), np.sin(angles)] for r in radii)])
+    here, after = 1 + np.arange(count), 1 + (np.arange(count) + 1) % count
+    cells = [np.c_[0 * here, here, after]]
+    for k in count * np.arange(len(radii) - 1):
+        cells += [
+            k + np.c_[here, after, after + count],
+            k + np.c_[here, after + count, here + count],
+        ]
+    msh = ba.alfeld_split(mesh_from(x, np.vstack(cells)), curved=True)
+    V, band = space(msh, 1, 4), fem.Function(fem.functionspace(msh, ("DG", 0)))
+    band.x.array[:] = 1
+    inside = mesh.locate_entities(msh, 2, lambda x: np.abs(np.hypot(x[0], x[1]) - 0.5) < 0.0015)
+    band.x.array[inside] = 0.002 * 1e-2
+    u, v = arguments(V)
+    w = ba.LinearProblem(band * bending(u, v) * dx, v * dx, bcs=clamped(V)).solve()
+    # In the ring, w = r^4 / 64 + A + B r^2 + C log r.
+    B, C = np.linalg.solve([[2, 1], [2, -4]], [-1 / 16, -3 / 64])
+    at_hinge = (0.5**4 - 1) / 64 + B * (0.25 - 1) + C * np.log(0.5)
+    assert at(w, 0, 0) == about(at_hinge + 5 * 0.5**4 / 64, 0.02)
