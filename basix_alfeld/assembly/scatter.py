@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from itertools import product
 from typing import NamedTuple
 
@@ -29,7 +30,7 @@ Contribution = tuple[int, slice, NDArray]
 
 
 class _Tied(NamedTuple):
-    """Those of a coupling's cells that have `Projections`, and the couplings that they go to."""
+    """Those of a coupling's cells that have `Projections`, and the further couplings of those."""
 
     positions: NDArray
     targets: range
@@ -38,8 +39,8 @@ class _Tied(NamedTuple):
 class Scatter:
     """Calls are collective.
 
-    A matrix A of a cell with ties becomes S^T A S. That may reach other fields, so such cells get
-    couplings of their own, after those that are given.
+    A matrix A of a cell with ties becomes S^T A S. What that has in other fields goes to further
+    couplings, which come after those that are given.
     """
 
     def __init__(self, rows: Numbering, columns: Numbering, couplings: Sequence[Coupling]):
@@ -66,29 +67,35 @@ class Scatter:
         positions, first = np.flatnonzero(is_tied), len(self._all)
         if len(positions):
             a, b = (Site(site.rule, site.cells[positions]) for site in coupling.sites)
-            self._all += [Coupling((i, j), (a, b)) for i, j in product(*reached)]
+            self._all += [
+                Coupling((i, j), (a, b)) for i, j in product(*reached) if (i, j) != coupling.fields
+            ]
         return _Tied(positions, range(first, len(self._all)))
 
     def _projected(self, contributions: Iterable[Contribution]) -> Iterator[Contribution]:
-        """The contributions, with those of tied cells moved to their own couplings."""
+        """The contributions after their ties, with those of the further couplings."""
         for index, part, matrices in contributions:
             (positions, targets), start = self._tied[index], part.start or 0
             own = slice(*np.searchsorted(positions, [start, start + matrices.shape[2]]).tolist())
             if own.stop > own.start:
-                tied = matrices[..., positions[own] - start].transpose(2, 0, 1)
-                matrices[..., positions[own] - start] = 0
-                for target in targets:
-                    left, right = (self._projection(axis, index, target, own) for axis in (0, 1))
-                    moved = tied if left is None else left.swapaxes(1, 2) @ tied
-                    moved = moved if right is None else moved @ right
-                    yield target, own, moved.transpose(1, 2, 0).copy()
+                chosen = positions[own] - start
+                tied = np.ascontiguousarray(matrices[..., chosen].transpose(2, 0, 1))
+                project = partial(self._project, self.couplings[index], positions[own], tied)
+                matrices[..., chosen] = project(self.couplings[index].fields)
+                yield from ((i, own, project(self._all[i].fields).copy()) for i in targets)
             yield index, part, matrices
 
-    def _projection(self, axis: int, source: int, target: int, part: slice) -> NDArray | None:
-        """The block of S between two couplings' fields on one axis, or None if there is no S."""
-        field, (fields, sites) = self._all[source].fields[axis], self._all[target]
-        projections = self.numberings[axis].projections.get(field)
-        return projections and projections.part(field, fields[axis], sites[axis].cells[part])
+    def _project(
+        self, source: Coupling, positions: NDArray, A: NDArray, fields: tuple[int, int]
+    ) -> NDArray:
+        """From some cells' A (cell, row, column), a block (row, column, cell) of S^T A S."""
+        for axis, numbering in enumerate(self.numberings):
+            projections = numbering.projections.get(source.fields[axis])
+            if projections is not None:
+                cells = source.sites[axis].cells[positions]
+                S = projections.part(source.fields[axis], fields[axis], cells)
+                A = A @ S if axis else S.swapaxes(1, 2) @ A
+        return A.transpose(1, 2, 0)
 
     def assemble(
         self, contributions: Iterable[Contribution], A: PETSc.Mat | None = None

@@ -76,7 +76,9 @@ class Constraints:
         if any(bc.has_arcs for bc in self.conditions):
             self._bending, self._ties = self._solve_vertices(), self._tie(finest, level)
             matrix = matrix + self._bending @ matrix
-        leaders = leading_dofs(layout, abs(matrix) + abs(directions))
+        touched = np.flatnonzero(is_touched)
+        entries = (abs(matrix[touched]) + abs(directions[touched])).tocoo()
+        leaders = leading_dofs(layout, np.array([touched[entries.row], entries.col]))
         self.stock_winners = self._find_winners()
         free = np.flatnonzero(is_free & (self.stock_winners < 0))
         self.free = free = free[np.argsort(leaders[free], kind="stable")]
@@ -86,7 +88,7 @@ class Constraints:
             layout.scales[free],
             leaders,
             free,
-            np.flatnonzero(is_touched),
+            touched,
             {i: t.projections for t in self._ties for i in t.projections.fields},
         )
         self.numbering = Numbering(layout, self._reduction)

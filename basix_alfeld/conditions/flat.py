@@ -49,9 +49,14 @@ class FlatConditions:
 
     def equations(self) -> Iterator[Equations]:
         for block, cells, facet in self._blocks_on(self._marked[: self.macro.num_owned]):
-            if block.order >= self._orders[0]:
-                for site, weights in moment_sites(self.basis, block, cells, facet):
-                    yield self._on_entity(block, facet, site, weights)
+            if block.order < self._orders[0]:
+                continue
+            if not self._data:
+                yield self._on_entity(block, facet, cells, None)
+            for site, weights in (
+                moment_sites(self.basis, block, cells, facet) if self._data else ()
+            ):
+                yield self._on_entity(block, facet, site.cells, (site, weights))
 
     def ties(self) -> Iterator[Tie]:
         """These edges' DOFs are what they are, whatever an earlier condition tied them to."""
@@ -68,12 +73,14 @@ class FlatConditions:
                 if set(block.vertices) <= set(vertices):
                     yield block, cells, facet
 
-    def _on_entity(self, block: DofBlock, facet: int, site: Site, moments: NDArray) -> Equations:
+    def _on_entity(
+        self, block: DofBlock, facet: int, cells: NDArray, rule: tuple[Site, NDArray] | None
+    ) -> Equations:
         """The equations that a local facet of some cells puts on a block of one of its entities.
 
-        The data is taken at the site in those cells, with the weights `moments`.
+        If there is data, `rule` has the points and weights of its moments.
         """
-        (dim, entity), cells, part = block.entity, site.cells, self._part
+        (dim, entity), part = block.entity, self._part
         frames = self.macro.frames(cells, block.vertices)
         normals = self._surface.normals(cells, facet, block.vertices)
         turned = facet_frames(np.einsum("cax,cx->ac", frames, normals))
@@ -81,9 +88,9 @@ class FlatConditions:
         chosen = np.tile(np.isin(across, self._orders), (len(cells), 1))
         which, derivative = np.nonzero(chosen)
         weights, data = part.weights(normals), None
-        if self._data:
+        if rule is not None:
             directions = np.einsum("bac,cax->bxc", turned, frames)
-            data = self._data_function(block, site, moments, directions, weights, chosen)
+            data = self._data_function(block, *rule, directions, weights, chosen)
         sectors = self.macro.sectors[dim].of_cell[cells[which], entity]
         return Equations(
             block,

@@ -41,8 +41,8 @@ def motions(conditions: Sequence[Condition], moved: int | None, motion: Any) -> 
             shares[own] = shares.get(own, 0) + bump / 2
     for i, share in shares.items():
         given = motion if isinstance(motion, Mapping) else {None: motion}
-        own = {j: share * as_data(g, bc.function_space, "It") for j, g in given.items()}
-        data[i] = own.get(None, own)
+        scaled = {j: share * as_data(g, bc.function_space, "It") for j, g in given.items()}
+        data[i] = scaled.get(None, scaled)
     return data
 
 

@@ -106,13 +106,21 @@ def _changes(
     lengths = np.linalg.norm(Q, axis=2, keepdims=True)
     used = np.flatnonzero(lengths.any(axis=(0, 2)))
     Q, B = (rows[:, used] / np.where(lengths > 0, lengths, 1)[:, used] for rows in (Q, B))
-    inner = np.diag(is_inner) * can_help[:, None, None]
-    P = np.linalg.pinv(Q, _LEAST_ANGLE) @ Q * Q.any(axis=1)[..., None] + inner
-    inverse = P @ np.linalg.pinv(B @ P, _LEAST_ANGLE)
-    U, _, Vt = np.linalg.svd((P - inverse @ B @ P)[..., is_inner], full_matrices=False)
+    own = np.flatnonzero(Q.any(axis=(0, 1)) | is_inner)  # P is zero on the other DOFs
+    places, is_inner, helps = Q[..., own], is_inner[own], can_help[:, None, None]
+    inner = np.diag(is_inner) * helps
+    P = np.linalg.pinv(places, _LEAST_ANGLE) @ places * places.any(axis=1)[..., None] + inner
+    C = B[..., own] @ P
+    inverse = P @ np.linalg.pinv(C, _LEAST_ANGLE)
+    U, _, Vt = np.linalg.svd((P - inverse @ C)[..., is_inner], full_matrices=False)
     N = np.zeros_like(P)
-    N[..., is_inner] = P @ U @ Vt * can_help[:, None, None]
-    return inverse @ (Q - B + B @ P) + N - P, N.swapaxes(1, 2) - inner
+    N[..., is_inner] = P @ U @ Vt * helps
+
+    change, back = np.zeros((2, len(Q), Q.shape[2], Q.shape[2]))
+    change[:, own] = inverse @ (Q - B)
+    change[:, own[:, None], own] += inverse @ C + N - P
+    back[:, own[:, None], own] = N.swapaxes(1, 2) - inner
+    return change, back
 
 
 def _rows(

@@ -38,7 +38,8 @@ class Projections(NamedTuple):
         """A block of S, or of the identity where there is none: (cell, function, function)."""
         i, j = self.fields.index(row_field), self.fields.index(column_field)
         index, identity = self.of_cell[cells], np.eye(self.matrices.shape[2])
-        blocks = np.tile((i == j) * identity, (len(cells), 1, 1))
+        blocks = np.empty((len(cells), *identity.shape))
+        blocks[index < 0] = (i == j) * identity
         blocks[index >= 0] = self.matrices[index[index >= 0], i, :, j]
         return blocks
 
@@ -58,8 +59,8 @@ class Reduction(NamedTuple):
     projections: dict[int, Projections]  # by field: what then ties DOFs to others of their cell
 
 
-def leading_dofs(layout: Layout, matrix: sparse.csr_array | None = None) -> NDArray:
-    """`Reduction.leaders`, for the groups that a square matrix of the owned DOFs makes."""
+def leading_dofs(layout: Layout, links: NDArray | None = None) -> NDArray:
+    """`Reduction.leaders`, for the groups that some pairs (2, pair) of owned DOFs make."""
     starts = np.concatenate(
         [
             part.start + basis.bundle_starts[basis.bundle_starts < part.stop - part.start]
@@ -67,9 +68,8 @@ def leading_dofs(layout: Layout, matrix: sparse.csr_array | None = None) -> NDAr
         ]
     )
     sizes, leaders = np.diff(starts, append=layout.size_local), starts.astype(np.int32)
-    if matrix is not None:
-        entries, bundle = matrix.tocoo(), np.repeat(np.arange(len(starts), dtype=np.int32), sizes)
-        links = bundle[np.array([entries.row, entries.col])]
+    if links is not None:
+        links = np.searchsorted(starts, links, side="right") - 1
         links = links[:, links[0] != links[1]]
         labels = components(links.ravel(), np.tile(np.arange(links.shape[1]), 2))
         least = np.full(labels.max(initial=-1) + 1, layout.size_local)
