@@ -13,11 +13,12 @@ from numpy.typing import ArrayLike, NDArray
 from ufl.algorithms.analysis import extract_constants
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
+from ufl.tensors import ListTensor
 
 from ..mesh.locate import locate
 from ..mesh.macro import MacroMesh, is_split, macro_mesh
 from ..parallel.exchange import anywhere
-from ..parallel.failures import together
+from ..parallel.failures import together, warn_once
 from ..space.layout import Layout
 from ..space.points import scattered_sites
 from ..symbolic.analysis import factorise
@@ -138,6 +139,13 @@ class PointLoads:
             self._points = [
                 p if isinstance(p, fem.Constant) else np.array(p, float) for p, _ in loads
             ]
+        entries = (e for p, _ in loads if isinstance(p, Sequence | ListTensor) for e in p)
+        if any(isinstance(e, Expr) and extract_constants(e) for e in entries):
+            message = (
+                "A point load's point has a constant among its coordinates, and is read only now. "
+                "For a load that moves, make the whole point one fem.Constant."
+            )
+            warn_once(layout.comm, message)
         self._place()
         roots = [int(lowering.lower(sum(map(ufl.inner, parts, tests)))) for parts in magnitudes]
         self._lowering, self._higher_jets = lowering, higher_jets(lowering, roots)

@@ -11,8 +11,9 @@ import numpy as np
 import ufl
 from numpy.typing import NDArray
 
-from ..mesh.curved.arcs import SAMPLES
-from ..mesh.macro import NO_SEAM, MacroMesh
+from ..mesh.curved.rules import Demand, extra_degrees
+from ..mesh.macro import HIGHEST_CURVED_DEGREE, NO_SEAM
+from ..parallel.failures import warn_once
 from ..symbolic.analysis import Terms, estimate_degree, factorise
 from ..symbolic.graph import Jet
 from ..symbolic.lowering import Lowering
@@ -29,8 +30,6 @@ from .regions import (
 # UFL's estimate for nested functions grows without bound. It may exceed 2k by this much.
 _MOST_EXTRA_DEGREE = 24
 _POINTS_A_PASS = 6  # a second pass over the cells costs about as much as this many points
-_ROUND_OFF = 1e-13
-_TALLEST = 0.2  # a taller arc gets the same 19 degrees, by when the terms fall off as a factorial
 
 
 class Integral:
@@ -54,15 +53,46 @@ class Integral:
         self._check_restrictions(graph.varying_leaves([self.root]))
         self._metadata = {**options, **integrals[0].metadata()}
         self.all_entities = self.entities
+        fields = [f for source in lowering.sources[: lowering.num_arguments] for f in source.fields]
+        fields += [f for f in map(lowering.field, self.jets) if f.is_smooth]
+        self._highest_degree = max((f.stored.degree or 0 for f in fields), default=0)
+        if lowering.macro.curved_for(self._highest_degree) is not lowering.macro.curved:
+            message = (
+                f"An element of degree {self._highest_degree} cannot follow a curved surface in "
+                "3D, so its forms see the polyhedron of the mesh's vertices, and are second-order "
+                f"accurate. Mesh the surface finely, or use a degree up to {HIGHEST_CURVED_DEGREE}."
+            )
+            warn_once(lowering.macro.comm, message)
         self._use_rule()
 
     def _use_rule(self) -> None:
         self._quadrature = self._choose_rule(self._metadata)
         self._regions: dict[bool, list[Region]] = {}
         self._curved: list[Region] = []
-        if (macro := self.lowering.macro).arcs is not None:
-            rule = self._choose_rule(self._metadata, _degrees_for_arcs(macro))
-            self._curved, self.entities = curved_regions(macro, self.all_entities, *rule)
+        macro = self.lowering.macro
+        if macro.curved_for(self._highest_degree) is not None:
+            extra = extra_degrees(macro, self._quadrature[0].shape[1])
+            rule, demand = self._choose_rule(self._metadata, extra), self._demand()
+            self._curved, self.entities = curved_regions(macro, self.all_entities, *rule, demand)
+
+    def _demand(self) -> Demand:
+        """What a curved boundary's rule must do.
+
+        The highest derivatives that a test function has in L2 are where its pieces differ, so it is
+        their squares that must stay positive. A load gets the same rule, and so the same solid.
+        """
+        lowering, degree = self.lowering, self._metadata.get("quadrature_degree", -1)
+        is_fixed = self._metadata.get("quadrature_rule", "default") != "default" or any(
+            lowering.field(jet).element.is_quadrature for jet in self.jets
+        )
+        tests = [f for source in lowering.sources[: lowering.num_arguments] for f in source.fields]
+        orders = [
+            f.element.reference.smoothness + 1 if f.is_smooth else f.element in ufl.H1
+            for f in tests
+        ]
+        definite = [max((f.stored.degree or 0) - n, 0) for f, n in zip(tests, orders, strict=True)]
+        degree = self._default_degree() if degree < 0 else degree
+        return Demand(None if is_fixed else degree, max(definite, default=None))
 
     def linear_parts(self) -> list[tuple[Terms, Integral]]:
         """The coefficients of the test function's jets, with the integral whose rule they take.
@@ -162,15 +192,3 @@ class Integral:
             return sum(leaf.derivative) <= min(field.element.reference.smoothness, least)
         is_h1 = field.element in ufl.H1 or self.lowering.is_continuous_copy(leaf)
         return field.element.is_real or (is_h1 and not np.any(leaf.derivative))
-
-
-def _degrees_for_arcs(macro: MacroMesh) -> int:
-    """How much higher a rule must be on curved subcells, to be exact to round-off. Collective.
-
-    The part of a mapped polynomial that is j degrees higher is as small as the j-th power of
-    the arc's height, relative to its subcell.
-    """
-    assert macro.arcs is not None
-    heights = np.abs(macro.arcs.in_subcell(macro.arcs.offsets(SAMPLES)))
-    height = max(macro.comm.allgather(heights.max(initial=0)))
-    return int(np.ceil(np.log(_ROUND_OFF) / np.log(min(height, _TALLEST))))

@@ -13,7 +13,7 @@ from dolfinx import fem
 from numpy.typing import NDArray
 from ufl.algorithms import extract_coefficients
 
-from ..mesh.curved.fans import Fans
+from ..mesh.curved.rules import moved_pieces
 from ..mesh.macro import Ancestry, facet_opposites, is_split, macro_mesh, subcell_vertices
 from ..parallel.exchange import anywhere, lasting, local_size, share
 from ..parallel.failures import together
@@ -21,12 +21,12 @@ from ..reference.dofs import DofBlock
 from ..reference.polynomials import lowered, symmetric_power
 from ..space.basis import SmoothBasis, StockBasis
 from ..space.layout import Field, check_scalar_type, fields_of
-from ..space.points import Rule, Site, batches, curved_site, fan_batches, from_one_side
+from ..space.points import Rule, Site, batches, from_one_side, piece_sites
 from ..symbolic.graph import Graph
 from ..symbolic.lowering import Lowering
 from ..symbolic.parents import parent_level
 from ..symbolic.program import Program
-from .curved_data import refitted, within_arcs
+from .curved_data import refitted, within_domain
 from .evaluate import Expression, as_expression, at_points, domains_of, mesh_of
 from .smoothness import warn_of_kinks
 from .transfer import broken, from_unrelated, to_parent
@@ -84,7 +84,7 @@ def interpolate(u: fem.Function, expression: Data) -> None:
         sampler = _Sampler(lowering, None if source is macro else ancestry)
         if field.is_smooth:
             dofs = field.average(_cell_dofs(field.smooth, sampler, int(nodes[0])))
-            if macro.arcs is not None:
+            if macro.curved is not None:
                 dofs = refitted(field.smooth, sampler(nodes), dofs)
         else:
             dofs = _ordinary_dofs(field, sampler, nodes)
@@ -203,7 +203,7 @@ def as_data(value: Any, V: fem.FunctionSpace, name: str) -> Any:
     if is_python_function(value):
         function = fem.Function(V.collapse()[0] if V.component() else V)
         with together(lasting(V.mesh.comm)):
-            function.interpolate(within_arcs(value, function.function_space))
+            function.interpolate(within_domain(value, function.function_space))
         function.x.scatter_forward()
         return function
     return as_expression(value, V.value_shape, name)
@@ -306,10 +306,8 @@ def _interpolation_sites(field: Field) -> list[Site]:
     rule = Rule(tuple(range(macro.tdim + 1)), field.own_space.element.interpolation_points)
     everywhere = Site(rule, np.arange(macro.num_owned, dtype=np.int32))
     sites = list(map(everywhere.select, batches(macro.num_owned, len(rule.points))))
-    if macro.arcs is not None and field.element.is_quadrature:  # its points move with the arcs
-        owned = macro.arcs[macro.arcs.cells < macro.num_owned]
-        fans = fan_batches(Fans.whole(owned), len(rule.points))
-        sites += [curved_site(batch, rule.points)[0] for batch in fans]
+    if field.element.is_quadrature:  # its points may move with a curved boundary
+        sites += [site for own in moved_pieces(macro, rule.points) for site, _ in piece_sites(own)]
     return sites
 
 

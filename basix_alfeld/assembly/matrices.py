@@ -12,7 +12,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from itertools import count
 from math import comb
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -259,24 +259,36 @@ class _Plan:
         return matrices
 
     def _on_own_points(self, geometry: NDArray, factors: NDArray) -> NDArray:
-        """`matrices` on curved cells, which share no tables."""
-        cells, points = geometry.shape[1], self._rules[0].scattered
+        """`matrices` on curved cells, which share only the right factors of their tables."""
+        cells = geometry.shape[1]
 
-        def table(axis: int, derivative: Derivative) -> NDArray:
-            return self._table(axis, self._rules[axis], derivative).reshape(cells, points, -1)
+        def tables(axis: int, derivative: Derivative) -> tuple[NDArray, NDArray, tuple]:
+            """The two factors, and a key that is the same wherever the left one is."""
+            slot, row = derivative
+            own = self._bases[axis].own_tables(self._rules[axis], slot.order, slot.component)
+            key = (
+                (slot.order,)
+                if own.left.shape[1] == 1 < self._rules[axis].scattered
+                else derivative
+            )
+            return own.left_of(row), own.right[row], (slot.component, *key)
 
-        weighted: dict[tuple[Derivative, Derivative], NDArray] = defaultdict(
-            lambda: 0 * self._weights
-        )
+        moments: dict[tuple, NDArray] = {}  # of the left factors, shape (cell, term, term)
+        inner: dict[tuple[Derivative, Derivative], Any] = defaultdict(int)
         for test, trial, factor, row in self._entries:
-            term = self._weights * geometry[row]
-            if factor != ONE:
-                term *= np.hstack([*factors[:, 0, :, self._factor_rows[factor]]])[:, :cells]
-            weighted[test, trial] += term
-        mixed: dict[Derivative, NDArray] = defaultdict(
-            lambda: np.zeros((cells, points, self.shape[1]))
-        )
-        for (test, trial), weights in weighted.items():
-            mixed[test] += weights.T[..., None] * table(1, trial)
-        products = [table(0, test).swapaxes(1, 2) @ right for test, right in mixed.items()]
-        return np.ascontiguousarray(np.sum(products, axis=0).transpose(1, 2, 0))
+            (left, _, test_key), (right, _, trial_key) = tables(0, test), tables(1, trial)
+            if (key := (factor, test_key, trial_key)) not in moments:
+                weights = self._weights
+                if factor != ONE:
+                    weights = (
+                        weights
+                        * np.hstack([*factors[:, 0, :, self._factor_rows[factor]]])[:, :cells]
+                    )
+                moments[key] = (left * weights.T[..., None]).swapaxes(1, 2) @ right
+            inner[test, trial] += moments[key] * geometry[row, :, None, None]
+        mixed: dict[Derivative, Any] = defaultdict(int)
+        for (test, trial), values in inner.items():
+            mixed[test] += np.tensordot(values, tables(1, trial)[1], 1)
+        shared = np.concatenate([tables(0, test)[1] for test in mixed])
+        products = shared.T @ np.concatenate([*mixed.values()], axis=1)
+        return np.ascontiguousarray(products.transpose(1, 2, 0))

@@ -11,14 +11,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..internals import unwrap
-from ..mesh.curved.fans import fans_of
-from ..mesh.macro import MacroMesh, arc_indices, cell_entities, facet_opposites
+from ..mesh.curved.rules import Demand, cell_pieces, facet_pieces, replaces_subcells
+from ..mesh.macro import MacroMesh, cell_entities, curved_indices, facet_opposites
 from ..mesh.tags import checked_indices
 from ..parallel.exchange import anywhere, local_size, share
 from ..parallel.failures import together
 from ..reference.parameters import CELL_NAMES
 from ..reference.polynomials import barycentric, sub_simplices
-from ..space.points import Rule, Site, arc_batches, arc_site, batches, curved_site, fan_batches
+from ..space.points import Rule, Site, batches, piece_sites
 from ..symbolic.geometry import vertex_offsets
 
 
@@ -155,33 +155,28 @@ def _check_interior_facets(macro: MacroMesh) -> None:
 
 
 def curved_regions(
-    macro: MacroMesh, entities: NDArray, points: NDArray, weights: NDArray
+    macro: MacroMesh, entities: NDArray, points: NDArray, weights: NDArray, demand: Demand
 ) -> tuple[list[Region], NDArray]:
-    """The regions of the curved subcells or arcs among the entities, and the other entities.
+    """The regions that a curved boundary gives some entities, and those that stay flat. Collective.
 
-    Those include a subcell from which a region cuts a wedge.
+    A flat subcell may have such regions too, which add to it or cut a part off.
     """
-    dim = points.shape[1]
-    if macro.arcs is None or dim == 0:
-        return [], entities
-    index = arc_indices(macro, macro.arcs).ravel()[entities[:, 0, 0]]
-    is_curved, found = index >= 0, []
-    if dim == 1:
-        is_curved &= entities[:, 0, 1] == sub_simplices(2, 1).index((0, 1))
-        for arcs in arc_batches(macro.arcs[index[is_curved]], len(weights)):
-            stretch = np.linalg.norm(arcs.tangents(points[:, 0]), axis=2).T
-            site = arc_site(arcs, points[:, 0])
-            found.append(Region((site,), weights[:, None] * stretch, np.ones(len(arcs))))
-        return found, entities[~is_curved]
-    fans = fans_of(macro, macro.arcs)
-    # A list of entities may have a subcell several times.
-    counts = np.bincount(entities[:, 0, 0], minlength=3 * macro.num_cells)
-    repeats = counts[3 * fans.subcells.cells + fans.subcells.facets]
-    for batch in fan_batches(
-        fans.select(np.repeat(np.arange(len(repeats)), repeats)), len(weights)
-    ):
-        site, stretch = curved_site(batch, points)
-        found.append(Region((site,), weights[:, None] * stretch, np.ones(len(site.cells))))
+    curved, dim, tdim = macro.curved, points.shape[1], macro.tdim
+    assert curved is not None
+    index = curved_indices(macro, curved).ravel()[entities[:, 0, 0]]
+    is_curved, every = (index >= 0) & (dim >= tdim - 1), []
+    if dim == tdim - 1:
+        is_curved &= entities[:, 0, 1] == sub_simplices(tdim, dim).index(tuple(range(tdim)))
+        every = facet_pieces(macro, curved[index[is_curved]], points, weights)
+    elif dim == tdim:
+        is_curved &= replaces_subcells(curved)
+        # A list of entities may have a subcell several times.
+        counts = np.bincount(entities[:, 0, 0], minlength=(tdim + 1) * macro.num_cells)
+        for pieces in cell_pieces(macro, points, weights, demand):
+            repeats = counts[(tdim + 1) * pieces.cells + pieces.subcell]
+            every.append(pieces.select(np.repeat(np.arange(len(repeats)), repeats)))
+    sites = (pair for pieces in every for pair in piece_sites(pieces))
+    found = [Region((site,), own, np.ones(len(site.cells))) for site, own in sites]
     return found, entities[~is_curved]
 
 

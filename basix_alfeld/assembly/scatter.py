@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
-from functools import partial
-from itertools import product
+from itertools import groupby, product
 from typing import NamedTuple
 
 import numpy as np
@@ -30,72 +29,107 @@ Contribution = tuple[int, slice, NDArray]
 
 
 class _Tied(NamedTuple):
-    """Those of a coupling's cells that have `Projections`, and the further couplings of those."""
+    """The cells with `Projections` on some sites, and all fields that those mix on each axis."""
 
-    positions: NDArray
-    targets: range
+    positions: NDArray  # among the sites' cells
+    sites: tuple[Site, Site]  # of those cells alone
+    fields: tuple[tuple[int, ...], ...]
+    first: int  # the first of their couplings, which run through the pairs of fields
 
 
 class Scatter:
     """Calls are collective.
 
-    A matrix A of a cell with ties becomes S^T A S. What that has in other fields goes to further
-    couplings, which come after those that are given.
+    A matrix A of a cell with ties becomes S^T A S. That may mix fields, so those cells get
+    couplings of their own, after the ones that are given.
     """
 
     def __init__(self, rows: Numbering, columns: Numbering, couplings: Sequence[Coupling]):
         self.numberings, self.couplings = (rows, columns), couplings
-        self._all = list(couplings)
-        self._tied = [self._add_tied(coupling) for coupling in couplings]
+        self._all, known = list(couplings), {}
+        self._tied: list[_Tied] = []
+        for coupling in couplings:
+            fields = tuple(map(_mixed_with, self.numberings, coupling.fields))
+            if (key := (*map(id, coupling.sites), fields)) not in known:
+                known[key] = self._add_tied(coupling.sites, fields)
+            self._tied.append(known[key])
         bundled = [(rows.bundles(i, a), columns.bundles(j, b)) for (i, j), (a, b) in self._all]
         self.pattern = Pattern(rows, columns, bundled)
         sides: dict[tuple, kernel.Side] = {}
 
-        def side(numbering: Numbering, field: int, site: Site) -> kernel.Side:
-            if (key := (id(numbering), field, id(site))) not in sides:
-                sides[key] = numbering.side(field, site)
+        def side(axis: int, index: int) -> kernel.Side:
+            numbering, (fields, sites) = self.numberings[axis], self._all[index]
+            if (key := (id(numbering), fields[axis], id(sites[axis]))) not in sides:
+                sides[key] = numbering.side(fields[axis], sites[axis], index >= len(couplings))
             return sides[key]
 
-        self._sides = [(side(rows, i, a), side(columns, j, b)) for (i, j), (a, b) in self._all]
+        self._sides = [(side(0, index), side(1, index)) for index in range(len(self._all))]
 
-    def _add_tied(self, coupling: Coupling) -> _Tied:
-        is_tied, reached = np.zeros(len(coupling.sites[0].cells), dtype=bool), []
-        for numbering, field, site in zip(self.numberings, *coupling, strict=True):
-            projections = numbering.projections.get(field)
-            reached.append((field,) if projections is None else projections.fields)
-            is_tied |= projections is not None and projections.of_cell[site.cells] >= 0
+    def _add_tied(self, sites: tuple[Site, Site], fields: tuple[tuple[int, ...], ...]) -> _Tied:
+        is_tied = np.zeros(len(sites[0].cells), dtype=bool)
+        for numbering, own, site in zip(self.numberings, fields, sites, strict=True):
+            if own[0] in numbering.projections:
+                is_tied |= numbering.projections[own[0]].of_cell[site.cells] >= 0
         positions, first = np.flatnonzero(is_tied), len(self._all)
+        a, b = (Site(site.rule, site.cells[positions]) for site in sites)
         if len(positions):
-            a, b = (Site(site.rule, site.cells[positions]) for site in coupling.sites)
-            self._all += [
-                Coupling((i, j), (a, b)) for i, j in product(*reached) if (i, j) != coupling.fields
-            ]
-        return _Tied(positions, range(first, len(self._all)))
+            self._all += [Coupling((i, j), (a, b)) for i, j in product(*fields)]
+        return _Tied(positions, (a, b), fields, first)
 
-    def _projected(self, contributions: Iterable[Contribution]) -> Iterator[Contribution]:
-        """The contributions after their ties, with those of the further couplings."""
-        for index, part, matrices in contributions:
-            (positions, targets), start = self._tied[index], part.start or 0
-            own = slice(*np.searchsorted(positions, [start, start + matrices.shape[2]]).tolist())
-            if own.stop > own.start:
-                chosen = positions[own] - start
-                tied = np.ascontiguousarray(matrices[..., chosen].transpose(2, 0, 1))
-                project = partial(self._project, self.couplings[index], positions[own], tied)
-                matrices[..., chosen] = project(self.couplings[index].fields)
-                yield from ((i, own, project(self._all[i].fields).copy()) for i in targets)
-            yield index, part, matrices
+    def _prepared(self, contributions: Iterable[Contribution]) -> Iterator[Contribution]:
+        """The contributions as the kernel takes them, with tied cells in their own couplings."""
 
-    def _project(
-        self, source: Coupling, positions: NDArray, A: NDArray, fields: tuple[int, int]
-    ) -> NDArray:
-        """From some cells' A (cell, row, column), a block (row, column, cell) of S^T A S."""
-        for axis, numbering in enumerate(self.numberings):
-            projections = numbering.projections.get(source.fields[axis])
-            if projections is not None:
-                cells = source.sites[axis].cells[positions]
-                S = projections.part(source.fields[axis], fields[axis], cells)
-                A = A @ S if axis else S.swapaxes(1, 2) @ A
-        return A.transpose(1, 2, 0)
+        def batch(contribution: Contribution) -> tuple:
+            return *map(id, self.couplings[contribution[0]].sites), contribution[1].start
+
+        for _, alike in groupby(contributions, batch):
+            pending: dict[int, tuple[_Tied, slice, NDArray]] = {}
+            for index, part, matrices in alike:
+                (fields, sites), tied, start = (
+                    self.couplings[index],
+                    self._tied[index],
+                    part.start or 0,
+                )
+                for axis, numbering in enumerate(self.numberings):
+                    basis = numbering.layout.bases[fields[axis]]
+                    basis.orient(sites[axis].select(part), matrices, axis)
+                own = slice(
+                    *np.searchsorted(tied.positions, [start, start + matrices.shape[2]]).tolist()
+                )
+                if own.stop > own.start:
+                    chosen = tied.positions[own] - start
+                    if tied.first not in pending:
+                        shape = [
+                            n
+                            for f, dim in zip(tied.fields, matrices.shape, strict=False)
+                            for n in (len(f), dim)
+                        ]
+                        pending[tied.first] = tied, own, np.zeros((len(chosen), *shape))
+                    i, j = (
+                        mixed.index(field) for mixed, field in zip(tied.fields, fields, strict=True)
+                    )
+                    mapped = self._mapped(fields, tied, own, matrices[..., chosen])
+                    pending[tied.first][2][:, i, :, j] += mapped
+                    matrices[..., chosen] = 0
+                if own.stop - own.start < matrices.shape[2]:
+                    yield index, part, matrices
+            for waiting in pending.values():
+                yield from self._projected(*waiting)
+
+    def _mapped(self, fields: tuple[int, int], tied: _Tied, part: slice, A: NDArray) -> NDArray:
+        """From some tied cells' (row, column, cell), (cell, row, column) in their DOFs."""
+        for numbering, field, site in zip(self.numberings, fields, tied.sites, strict=True):
+            A = numbering.cell_map(field).apply(site.cells[part], A).swapaxes(0, 1)
+        return A.transpose(2, 0, 1)
+
+    def _projected(self, tied: _Tied, part: slice, blocks: NDArray) -> Iterator[Contribution]:
+        """The blocks of S^T A S, from those of A (cell, field, row, field, column)."""
+        A = blocks.reshape(len(blocks), blocks.shape[1] * blocks.shape[2], -1)
+        for axis, view in enumerate([A.swapaxes(1, 2), A]):
+            if projections := self.numberings[axis].projections.get(tied.fields[axis][0]):
+                projections.apply(tied.sites[axis].cells[part], view)
+        for k, (i, j) in enumerate(np.ndindex(blocks.shape[1], blocks.shape[3])):
+            yield tied.first + k, part, blocks[:, i, :, j].transpose(1, 2, 0).copy()
 
     def assemble(
         self, contributions: Iterable[Contribution], A: PETSc.Mat | None = None
@@ -111,11 +145,7 @@ class Scatter:
             fresh.destroy()
             return A
         with pattern.filling(A) as values, together(pattern.comm), np.errstate(all="ignore"):
-            for index, part, matrices in self._projected(contributions):
-                fields, sites = self._all[index]
-                for axis, numbering in enumerate(self.numberings):
-                    basis = numbering.layout.bases[fields[axis]]
-                    basis.orient(sites[axis].select(part), matrices, axis)
+            for index, part, matrices in self._prepared(contributions):
                 kernel.add_matrices(
                     *self._sides[index],
                     part,
@@ -130,3 +160,8 @@ class Scatter:
             A.diagonalScale(left, right)
             left.destroy(), right.destroy()
         return A
+
+
+def _mixed_with(numbering: Numbering, field: int) -> tuple[int, ...]:
+    """The fields that ties mix with one, which is among them."""
+    return numbering.projections[field].fields if field in numbering.projections else (field,)

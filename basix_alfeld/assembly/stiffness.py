@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
+import ufl
 from mpi4py import MPI
 from numpy.typing import NDArray
 
 from ..mesh.macro import facet_opposites, subcell_vertices
 from ..parallel.failures import together, warn_once
-from ..space.points import LIMIT_STEPS, Rule, Site
+from ..space.points import Rule, Site, from_one_side
 from ..symbolic.analysis import factorise
-from ..symbolic.graph import Jet
 from ..symbolic.lowering import Lowering
 from ..symbolic.program import Program
 from .integrals import Integral
@@ -20,6 +20,7 @@ from .integrals import Integral
 _ANY_JUMP, _CLEAR_JUMP = 1.001, 1.5  # as ratios of the two sides
 # A coefficient that jumps at more of the facets than this stands for one that varies smoothly.
 _MOST_INTERFACES = 1 / 3
+_VANISHED = 1e-6  # a limit that is this small beside the values near it is zero
 _STEPS = "where", "sign"  # the operations that make continuous operands jump
 
 
@@ -31,41 +32,50 @@ def warn_of_stiffness_jumps(lowering: Lowering, integrals: Sequence[Integral]) -
         order = max((sum(jet.derivative) for jet in jets), default=0)
         if not (field.is_smooth and 0 < order <= field.element.reference.parameters.top_order(0)):
             continue
+        if not _may_jump(lowering, cell_integrals):
+            continue
         terms = [(c, _leading_coefficient(lowering, c, i, order)) for c in cell_integrals]
-        if _may_jump(lowering, terms) and (message := _jump(lowering, terms, order)):
+        if _is_material(lowering, [node for _, node in terms]) and (
+            message := _jump(lowering, terms, order)
+        ):
             return warn_once(lowering.macro.comm, message)
 
 
 def _leading_coefficient(lowering: Lowering, integral: Integral, field: int, order: int) -> int:
-    """The sum of the coefficients with which a field's derivatives of one order meet themselves."""
-    return lowering.graph.add(
-        *(
-            node
-            for (test, trial), node in factorise(lowering.graph, integral.root, [0, 1]).items()
-            if test.field == trial.field == field
-            and test.derivative == trial.derivative
-            and sum(trial.derivative) == order
-        )
-    )
+    """The coefficient with which a field's normal derivatives of one order meet themselves."""
+    graph, normal = lowering.graph, lowering.lower(ufl.FacetNormal(lowering.macro.domain()))
+    terms = []
+    for jets, node in factorise(graph, integral.root, [0, 1]).items():
+        if all(jet.field == field and sum(jet.derivative) == order for jet in jets):
+            powers = np.sum([jet.derivative for jet in jets], axis=0)
+            terms.append(graph.multiply(node, *np.repeat(normal, powers).tolist()))
+    return graph.add(*terms)
 
 
-def _may_jump(lowering: Lowering, terms: Sequence[tuple[Integral, int]]) -> bool:
-    """Whether coefficients may jump for their regions' sake, and can be evaluated at facets."""
-    graph, nodes = lowering.graph, [node for _, node in terms]
-    jets = graph.jets(nodes)
-
-    def is_state(jet: Jet) -> bool:
-        """Such a derivative jumps a little at every facet, which says nothing of the material."""
-        field = lowering.field(jet)
-        return field.is_smooth and sum(jet.derivative) > field.element.reference.smoothness
-
-    if any(is_state(jet) or lowering.field(jet).element.is_quadrature for jet in jets):
-        return False
+def _may_jump(lowering: Lowering, integrals: Sequence[Integral]) -> bool:
+    """Whether some integrals have regions, or anything in them that is not continuous."""
+    graph = lowering.graph
+    data = (jet for integral in integrals for jet in integral.jets if jet.source > 1)
+    nodes = graph.reachable(integral.root for integral in integrals)
     return (
-        any(not lowering.field(jet).is_smooth for jet in jets)
-        or any(graph.nodes[i].operation in _STEPS for i in graph.reachable(nodes))
-        or any(node and not integral.is_everywhere for integral, node in terms)
+        not all(integral.is_everywhere for integral in integrals)
+        or not all(lowering.field(jet).is_smooth for jet in data)
+        or any(graph.nodes[i].operation in _STEPS for i in nodes)
     )
+
+
+def _is_material(lowering: Lowering, coefficients: Sequence[int]) -> bool:
+    """Whether coefficients have values at facets, whose jumps say something of the material.
+
+    A smooth function's high derivatives jump a little at every facet.
+    """
+    for jet in lowering.graph.jets(coefficients):
+        field = lowering.field(jet)
+        if field.element.is_quadrature:
+            return False
+        if field.is_smooth and sum(jet.derivative) > field.element.reference.smoothness:
+            return False
+    return True
 
 
 def _jump(lowering: Lowering, terms: Sequence[tuple[Integral, int]], order: int) -> str | None:
@@ -94,15 +104,18 @@ def _jump(lowering: Lowering, terms: Sequence[tuple[Integral, int]], order: int)
 
 
 def _at_facets(lowering: Lowering, integral: Integral, node: int) -> NDArray:
-    """A coefficient just inside each (owned cell, facet), or 0 outside its integral's cells."""
+    """A coefficient's limits at each (owned cell, facet), or 0 outside its integral's cells."""
     macro, program = lowering.macro, Program(lowering, node)
     values = np.zeros(macro.boundary.shape)
     cells, subcells = np.divmod(integral.all_entities[:, 0, 0].astype(np.int32), macro.tdim + 1)
     for facet, subcell in enumerate(facet_opposites(macro.tdim).tolist()):
         *on_facet, centre = subcell_vertices(macro.tdim)[subcell]
         middle = np.mean(on_facet, axis=0)
-        rule = Rule.in_subcell(subcell, (middle + LIMIT_STEPS[0] * (centre - middle))[None])
+        points, weights = from_one_side(middle[None], np.ones(1), centre)
+        rule = Rule.in_subcell(subcell, points, entity=tuple(range(macro.tdim)))
         own = cells[(subcells == subcell) & (cells < macro.num_owned)]
         if len(own):
-            values[own, facet] = program(Site(rule, own))[0, 0]
+            near = program(Site(rule, own))[0]
+            limits = weights @ near
+            values[own, facet] = limits * (np.abs(limits) > _VANISHED * np.abs(near[0]))
     return values

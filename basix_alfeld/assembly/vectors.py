@@ -71,18 +71,14 @@ class VectorIntegrand:
             shape = 1 if field.is_smooth else subcells, field.basis.dim, len(volumes)
             if slot[:2] not in vectors:
                 vectors[slot[:2]] = np.zeros(shape)
-            table = tables[slot] = field.basis.table(sites[slot.side].rule, slot.order)[
-                slot.component
-            ]
-            ports[slot] = (
-                Port(np.empty((table.shape[1], 1, points, len(volumes))))
-                if is_scattered
-                else Port(vectors[slot[:2]], table)
-            )
+            rule = sites[slot.side].rule
+            if is_scattered:  # each cell has a table of its own
+                own = tables[slot] = field.basis.own_tables(rule, slot.order, slot.component)
+                ports[slot] = Port(np.empty((len(own.right), 1, points, len(volumes))))
+            else:
+                table = field.basis.table(rule, slot.order)[slot.component]
+                ports[slot] = Port(vectors[slot[:2]], table)
         self._program.write(ports, sites, known, weights)
-        for slot in self._slots if is_scattered else ():  # each cell has a table of its own
-            weighted = ports[slot].data * weights.reshape(points, -1)
-            vectors[slot[:2]] += np.einsum(
-                "cpqn,psqc->snc", sites[0].rule.by_cell(tables[slot]), weighted
-            )
+        for slot, own in tables.items():
+            vectors[slot[:2]] += own.sums(ports[slot].data[:, 0] * weights.reshape(points, -1))
         return vectors

@@ -18,7 +18,7 @@ from ..symbolic.lowering import Lowering
 
 
 class Tie(NamedTuple):
-    """The moments that take the place of a block's DOFs on an edge of some cells.
+    """The moments that take the place of a block's DOFs on a facet of some cells.
 
     Attributes:
         weights: The combination of the fields whose DOFs those are, shape (cell, field).
@@ -38,7 +38,8 @@ class Condition(ABC):
     function_space: fem.FunctionSpace
     value: Any  # as the user gave it
     lowering: Lowering  # of the value
-    has_arcs = False  # on any rank
+    is_curved = False  # whether it has curved facets, on any rank
+    joined_fields: Sequence[tuple[int, ...]] = ()  # the sets that may have ties together
     shared: Any = None  # the latest `Constraints` of a list that starts with this condition
 
     @abstractmethod

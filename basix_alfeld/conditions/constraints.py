@@ -24,7 +24,7 @@ from ..space.seams import seam_equations
 from .condition import Condition
 from .dirichlet import DirichletBC
 from .points import PointSupport
-from .ties import Ties
+from .ties import Ties, closure_dofs
 
 BoundaryCondition: TypeAlias = DirichletBC | PointSupport | fem.DirichletBC
 
@@ -35,8 +35,9 @@ _SQUARINGS = 4  # a vertex has fewer than 2^5 orders
 class Constraints:
     """Z's columns change the function by about 1.
 
-    Z is block diagonal, with a block for each derivative order on each entity. On arcs two more
-    factors follow, which change only DOFs that are not free: one within each vertex, and `Ties`.
+    Z is block diagonal, with a block for each derivative order on each entity. On curved facets two
+    more factors follow, which change only DOFs that are not free: one within each vertex, and
+    `Ties`.
 
     Calls are collective.
 
@@ -73,7 +74,7 @@ class Constraints:
         size = layout.size_local
         directions, self._metric, is_free, is_touched = NullSpace.of(self._blocks, size)
         matrix, self._bending, self._ties = directions, sparse.csr_array((size, size)), []
-        if any(bc.has_arcs for bc in self.conditions):
+        if any(bc.is_curved for bc in self.conditions):
             self._bending, self._ties = self._solve_vertices(), self._tie(finest, level)
             matrix = matrix + self._bending @ matrix
         touched = np.flatnonzero(is_touched)
@@ -128,8 +129,8 @@ class Constraints:
         (I - N) (I + N^2) (I + N^4) ... - I, which needs no pivots and so no units.
         """
         size = self.layout.size_local
-        parts = [part.coupling(size) for part in self._blocks if part.block.entity[0] == 0]
-        total = power = -sparse_matrix([(p.data, p.row, p.col) for p in parts], (size, size))
+        entries = [part.coupling() for part in self._blocks if part.block.entity[0] == 0]
+        total = power = -sparse_matrix(entries, (size, size))
         for _ in range(_SQUARINGS):
             power = power @ power
             total = total + power + total @ power
@@ -137,18 +138,33 @@ class Constraints:
 
     def _tie(self, finest: Layout, level: Ancestry) -> list[Ties]:
         """The ties of each set of fields that directions join."""
-        fields, ties = self.layout.fields, []
+        layout, ties, joined = self.layout, [], set()
         for bc in self.conditions:
             indices = _field_indices(finest, bc.function_space)
-            for tie in bc.ties([fields[i] for i in indices], level):
+            joined |= {tuple(indices[i] for i in own) for own in bc.joined_fields}
+            for tie in bc.ties([layout.fields[i] for i in indices], level):
                 ties.append(tie._replace(fields=tuple(indices[i] for i in tie.fields)))
-        joined = set().union(*self.comm.allgather({tie.fields for tie in ties}))
         # Those are the fields of sub-spaces, so two sets that meet lie one within the other.
         largest = sorted(a for a in joined if not any(set(a) < set(b) for b in joined))
-        return [
-            Ties(fields[own[0]].smooth, own, [tie for tie in ties if tie.fields[0] in own])
-            for own in largest
+        on_edges = [
+            b.coupling() for b in self._blocks if 0 < b.block.entity[0] < layout.macro.tdim - 1
         ]
+        found = []
+        for own in largest:
+            basis, edges = layout.fields[own[0]].smooth, None
+            if on_edges:
+                width, rows = (
+                    len(closure_dofs(basis, (1, 0))),
+                    slice(layout.parts[own[0]].start, layout.parts[own[-1]].stop),
+                )
+                kept = [
+                    (a[m], i[m] - rows.start, j[m] - own[0] * width)
+                    for a, i, j in on_edges
+                    for m in [(i >= rows.start) & (i < rows.stop)]
+                ]
+                edges = sparse_matrix(kept, (rows.stop - rows.start, len(own) * width))
+            found.append(Ties(basis, own, [tie for tie in ties if tie.fields[0] in own], edges))
+        return found
 
     def _tied(self, x: NDArray, apply: Callable[[Ties, NDArray], NDArray] = Ties.apply) -> NDArray:
         """x after a method of each `Ties`."""
@@ -267,7 +283,7 @@ class Constraints:
         )
 
     def rows(self, dofs: NDArray) -> sparse.csr_array:
-        """How owned DOFs follow the free ones, leaving out what arcs add. Not collective."""
+        """How owned DOFs follow the free ones, leaving out what curves add. Not collective."""
         return (self._directions[dofs] * self._reduction.scales).tocsr()
 
     def project(self, x: NDArray) -> NDArray:

@@ -37,16 +37,13 @@ class Part(NamedTuple):
         """On facets with these normals (facet, coordinate), shape (facet, field)."""
         if self.constant is not None:
             return np.tile(self.constant, (len(normals), 1))
-        if normals.shape[1] == 2 and self.axis:  # the tangent must have the sense of `nodes`
-            return normals[:, ::-1] * [-1, 1]
         return facet_frames(normals.T)[self.axis].T
 
     def nodes(self, graph: Graph) -> list[int]:
-        """The weights along an arc."""
-        if self.constant is not None:
-            return [graph.number(weight) for weight in self.constant]
-        x, y = graph.curve_normal()
-        return [graph.multiply(graph.number(-1), y), x] if self.axis else [x, y]
+        """The weights on a curved facet."""
+        if self.constant is None:
+            return graph.curve_frame()[self.axis]
+        return [graph.number(weight) for weight in self.constant]
 
 
 def parts_of(V: fem.FunctionSpace, fields: Sequence[Field], direction: Any) -> list[Part]:

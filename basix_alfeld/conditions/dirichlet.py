@@ -8,31 +8,45 @@ from numbers import Integral
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike, NDArray
+from ufl.algorithms.analysis import extract_type
 
 from ..assembly.interpolate import Data, as_data, field_components, is_python_function
 from ..assembly.smoothness import kinks, warn_of_kinks
 from ..internals import unwrap
 from ..mesh.curved.arcs import Arcs
-from ..mesh.curved.curves import inherited, with_ghosts
+from ..mesh.curved.bending import inherited, with_ghosts
+from ..mesh.curved.facets import MORE_FACETS, CurvedFacets
 from ..mesh.curved.outline import Outline, too_coarse
-from ..mesh.macro import Ancestry, MacroMesh, arc_indices, spanned_entities
+from ..mesh.macro import (
+    HIGHEST_CURVED_DEGREE,
+    Ancestry,
+    MacroMesh,
+    curved_indices,
+    facet_opposites,
+    spanned_entities,
+)
 from ..mesh.surface import Surface, coarsened
 from ..mesh.tags import on_macro_cells
 from ..parallel.exchange import anywhere
-from ..parallel.failures import warn_once
+from ..parallel.failures import together, warn_once
+from ..reference.polynomials import mean_rule
 from ..space.equations import Equations
 from ..space.layout import Field, fields_of
+from ..space.points import Rule, Site
 from ..symbolic.graph import Jet
 from ..symbolic.lowering import Lowering
+from ..symbolic.program import Program
 from .condition import Condition, Tie
-from .curved import ArcConditions
+from .curved import CurvedConditions
 from .directions import Direction, parts_of
 from .flat import FlatConditions
 
 # The interpolant of any Python function has small kinks. Kinks of this size mean that it jumps.
 _LEAST_JUMP = 0.05
+_ROUND_OFF = 1e-12
 _FEWEST_SIDES = 7  # of a polygon with one edge a side that is more likely meant as a circle
 
 ConditionData: TypeAlias = Data | Mapping[int, Data]  # the second by order of derivative
@@ -68,7 +82,8 @@ def dirichletbc(
         ValueError: For an order above the smoothness, data of the wrong shape, facets that are
             none or not those of the unsplit mesh, or a direction that the space does not have.
         TypeError: For orders that are not integers, or data of another kind.
-        NotImplementedError: For a support other than a clamp on a curved surface in 3D.
+        NotImplementedError: For a support other than a clamp on a polyhedron that stands for a
+            curved solid.
 
     Example:
         >>> tilted = ba.dirichletbc(V, x[0], orders=(0,))
@@ -98,7 +113,7 @@ class _Support(NamedTuple):
 
     surface: Surface
     straight: NDArray  # (cell, facet)
-    arcs: list[tuple[Arcs, bool]]  # each with whether the domain ends at their chords
+    curved: list[tuple[CurvedFacets, bool]]  # each with whether the domain ends at their chords
 
 
 class DirichletBC(Condition):
@@ -119,14 +134,16 @@ class DirichletBC(Condition):
         self.orders = _checked_orders(orders, min(f.element.reference.smoothness for f in fields))
         self.marked = _marked_facets(macro, facets)
         self._parts = parts_of(V, fields, direction)
+        self.joined_fields = [part.fields for part in self._parts]
+        self._degree = V.ufl_element().embedded_superdegree
 
         self.set_value(value)
-        self._surface = Surface(macro, self.marked, self.curved)
+        self._surface = Surface(macro, self.marked, self.curved, self._degree)
         self._form_order: int | None = None
         self._support = self._support_on(macro.ancestors()[0])
-        self.has_arcs = anywhere(macro.comm, any(len(arcs) for arcs, _ in self._support.arcs))
+        self.is_curved = anywhere(macro.comm, any(len(own) for own, _ in self._support.curved))
         self.depends_on_form = anywhere(
-            macro.comm, any(len(arcs) and at_chords for arcs, at_chords in self._support.arcs)
+            macro.comm, any(len(own) and at_chords for own, at_chords in self._support.curved)
         )
         self._check_surface()
         if macro.tdim == 2:
@@ -141,11 +158,10 @@ class DirichletBC(Condition):
                 "Add them to orders or leave them out of the data."
             )
         self.lowering = Lowering(macro)
-        self.lowering.has_arcs |= self.curved and macro.tdim == 2
+        self.lowering.is_curved |= self.curved and macro.tdim == 2
         given = value if self._by_order else {None: value}
-        lowered = {
-            j: self.lowering.lower(as_data(g, V, "The boundary value")) for j, g in given.items()
-        }
+        given = {j: as_data(g, V, "The boundary value") for j, g in given.items()}
+        lowered = {j: self.lowering.lower(g) for j, g in given.items()}
         self._data = {j: [int(c[0]) for c in field_components(V, g)] for j, g in lowered.items()}
         self.value = value
         if is_python_function(value) and any(
@@ -162,6 +178,30 @@ class DirichletBC(Condition):
                 "Facets inside the domain have no outward normal, so a dict cannot give odd orders "
                 "there. Pass one expression whose derivatives are the data."
             )
+
+        if any(map(self._turns_with_the_normal, given.values())):
+            raise ValueError(
+                "Facets inside the domain have no outward normal, and this data changes with the "
+                "sign of FacetNormal. Write the direction that is meant as a vector."
+            )
+
+    def _turns_with_the_normal(self, data: Any) -> bool:
+        """Whether some data differs between the two sides of inner facets. Collective."""
+        macro, is_inner = self._macro, self.marked & ~self._macro.exterior
+        normals = {n: -n for n in extract_type(data, ufl.FacetNormal)}
+        if not (normals and anywhere(macro.comm, is_inner.any())):
+            return False
+        both = self.lowering.lower(ufl.as_tensor([data, ufl.replace(data, normals)]))
+        program, differs = Program(self.lowering, both), False
+        points = np.pad(mean_rule(macro.tdim - 1, 2)[0][:, 1:], ((0, 0), (0, 1)))
+        with together(macro.comm):
+            for facet, subcell in enumerate(facet_opposites(macro.tdim).tolist()):
+                cells = np.flatnonzero(is_inner[:, facet]).astype(np.int32)
+                rule = Rule((subcell,), points, entity=tuple(range(macro.tdim)))
+                if len(cells):
+                    own, other = program(Site(rule, cells))
+                    differs |= np.abs(own - other).max() > _ROUND_OFF * np.abs(own).max()
+        return anywhere(macro.comm, differs)
 
     def for_order(self, order: int) -> DirichletBC:
         suited = copy(self)
@@ -185,7 +225,7 @@ class DirichletBC(Condition):
         """The straight edges of the boundary and of the support, on the coarsest mesh."""
         level = self._macro.ancestors()[-1]
         macro = level.macro
-        is_straight = arc_indices(macro, macro.arcs)[: macro.num_owned] < 0
+        is_straight = curved_indices(macro, macro.curved)[: macro.num_owned] < 0
         return Outline(macro, (macro.boundary | coarsened(self.marked, level)) & is_straight)
 
     def _check_corners(self) -> None:
@@ -194,9 +234,9 @@ class DirichletBC(Condition):
         corners = self._outline().coarse_corners(marked)
         if len(corners) >= (1 if self.curved else _FEWEST_SIDES):
             warn_once(root.comm, too_coarse(corners))
-        if root.arcs is None or self.orders[:2] == (0, 1):
+        if not isinstance(root.curved, Arcs) or self.orders[:2] == (0, 1):
             return
-        for corner in Outline(root, root.boundary).shallow_corners(root.arcs, marked)[:1]:
+        for corner in Outline(root, root.boundary).shallow_corners(root.curved, marked)[:1]:
             message = (
                 f"The curved boundary has a shallow corner at {corner}. This support holds the "
                 "slope there, and the error from that can be 10% and falls very slowly. Round the "
@@ -215,20 +255,24 @@ class DirichletBC(Condition):
             warn_once(comm, message)
         if not anywhere(comm, self._surface.curved.any()):
             return
-        if any(part.turns for part in self._parts):
+        is_clamp = self.orders == tuple(range(max(len(self.orders), 2)))
+        if not is_clamp or any(part.turns for part in self._parts):
+            if self._macro.curved is not None and self._macro.curved_for(self._degree) is None:
+                remedy = f"Use a degree up to {HIGHEST_CURVED_DEGREE}, which follows the surface."
+            elif self.curved:
+                remedy = "On the boundary, give curved=True to alfeld_split in the place of this."
+            else:
+                remedy = f"Use smaller faces, which can follow the surface ({MORE_FACETS})."
             raise NotImplementedError(
-                "In 3D, a curved surface has no normal or tangential conditions. Give a constant "
-                "direction, or none."
-            )
-        if self.orders != tuple(range(max(len(self.orders), 2))):
-            raise NotImplementedError(
-                f"In 3D, a curved surface can only be clamped, as with orders=(0, 1), and not "
-                f"given orders={self.orders}. Impose that condition weakly, with Nitsche's method."
+                "In 3D, a polyhedron that stands for a curved solid can only be clamped, as with "
+                f"orders=(0, 1), and not given orders={self.orders} or a direction that turns. "
+                + remedy
             )
         if self._by_order and any(map(any, self._data.values())):
             message = (
-                "On a curved surface in 3D, data in a dict is only first-order accurate. For "
-                "second order, pass one expression whose derivatives are the data."
+                "On a polyhedron that stands for a curved solid, data in a dict is only "
+                "first-order accurate. For second order, pass one expression whose derivatives "
+                "are the data."
             )
             warn_once(comm, message)
 
@@ -236,10 +280,11 @@ class DirichletBC(Condition):
         macro, marked, surface = level.macro, self.marked, self._surface
         if macro is not self._macro:
             marked = coarsened(marked, level)
-            surface = Surface(macro, marked, self.curved)
+            surface = Surface(macro, marked, self.curved, self._degree)
         facets = macro.entities[-2]
         straight = facets.spread(marked.astype(np.int8))[facets.of_cell] > 0
-        kinds = [] if macro.arcs is None else [(macro.arcs, False)]
+        curved = macro.curved_for(self._degree)
+        kinds = [] if curved is None else [(curved, False)]
         if self.curved and macro.tdim == 2:
             arcs = self._outline().traced(keeps_corners=False)
             arcs = inherited(macro, macro.ancestors()[-1], arcs, pinned=False)
@@ -250,9 +295,9 @@ class DirichletBC(Condition):
                     "A seam is a true polygon, so a support on it cannot stand for a curve. Leave "
                     "out curved=True, or the seam."
                 )
-        kinds = [(arcs[straight[arcs.cells, arcs.facets]], at_chords) for arcs, at_chords in kinds]
-        for arcs, _ in kinds:
-            straight[arcs.cells, arcs.facets] = False
+        kinds = [(own[straight[own.cells, own.facets]], at_chords) for own, at_chords in kinds]
+        for own, _ in kinds:
+            straight[own.cells, own.facets] = False
         return _Support(surface, straight, kinds)
 
     def check_data(self) -> None:
@@ -280,7 +325,7 @@ class DirichletBC(Condition):
 
     def _conditions(
         self, fields: Sequence[Field], level: Ancestry, has_data: bool
-    ) -> Iterator[FlatConditions | ArcConditions]:
+    ) -> Iterator[FlatConditions | CurvedConditions]:
         """Those of each part, on each kind of facet. Collective."""
         support = self._support if level.macro is self._macro else self._support_on(level)
         lowering = self.lowering if has_data else Lowering(level.macro)
@@ -290,8 +335,10 @@ class DirichletBC(Condition):
             data = {j: nodes for j, nodes in data.items() if has_data and any(nodes)}
             given = basis, part, lowering, self.orders, data
             yield FlatConditions(*given, support.surface, support.straight)
-            for arcs, at_chords in support.arcs:
-                yield ArcConditions(*given, arcs, support.surface.tilt, at_chords, self._form_order)
+            for own, at_chords in support.curved:
+                yield CurvedConditions(
+                    *given, own, support.surface.tilt, at_chords, self._form_order
+                )
 
 
 def _checked_orders(orders: Any, smoothness: int) -> tuple[int, ...]:

@@ -59,9 +59,9 @@ class FlatConditions:
                 yield self._on_entity(block, facet, site.cells, (site, weights))
 
     def ties(self) -> Iterator[Tie]:
-        """These edges' DOFs are what they are, whatever an earlier condition tied them to."""
+        """These facets' DOFs are what they are, whatever an earlier condition tied them to."""
         for block, cells, facet in self._blocks_on(self._marked):
-            if block.entity[0] == 1 and block.order in self._orders:
+            if block.entity[0] == self.macro.tdim - 1 and block.order in self._orders:
                 normals = self.macro.outward_normals(cells, np.full(len(cells), facet))
                 yield Tie(block, cells, self._part.fields, self._part.weights(normals), None)
 

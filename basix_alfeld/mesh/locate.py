@@ -10,13 +10,15 @@ from dolfinx import geometry
 from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 
+from ..arrays import sorted_set
 from ..internals import input_cell_indices
 from ..parallel.failures import together
-from .curved.fans import depth_in_wedges
-from .macro import MacroMesh, arc_indices
+from .macro import MacroMesh, curved_indices
 
 # A point is on a facet if it is only the round-off of its coordinates away.
 _ON_FACET = 1e-15
+_REACH = 1.2  # over a curved facet's height, which is known only at some points
+_ASKEW = 0.01  # the angle by which the way to a curved facet may miss its normal
 
 
 class Located(NamedTuple):
@@ -43,14 +45,14 @@ def locate(macro: MacroMesh, points: ArrayLike) -> Located:
     indices = cells = np.zeros(0, dtype=int)
     owned = np.arange(macro.num_owned * (tdim + 1), dtype=np.int32)
     padding = tolerance
-    if macro.arcs is not None:
-        heights = (macro.arcs.bulges + macro.arcs.tilt.max(axis=1)) * macro.arcs.lengths
-        padding += 2 * heights.max(initial=0)
+    if macro.curved is not None:
+        padding += 2 * (macro.curved.heights + macro.curved.doubts).max(initial=0)
     tree = geometry.bb_tree(macro.split, tdim, padding=padding, entities=owned)
     if len(owned) and len(x):
         boxes = geometry.compute_collisions_points(tree, x)
         indices = np.repeat(np.arange(len(x)), np.diff(boxes.offsets))
-        cells = boxes.array // (tdim + 1)
+        pairs = sorted_set(indices * macro.num_owned + boxes.array // (tdim + 1))
+        indices, cells = np.divmod(pairs, macro.num_owned)
     gradients = macro.barycentric_gradients(cells)
     barycentric = macro.barycentric(cells, x[indices, None, :tdim])[:, 0]
     depths = barycentric / np.linalg.norm(gradients, axis=1).T  # the distance from each facet
@@ -58,14 +60,9 @@ def locate(macro: MacroMesh, points: ArrayLike) -> Located:
     barycentric[np.abs(depths) < _ON_FACET * reach[:, None]] = 0
     barycentric /= barycentric.sum(axis=1, keepdims=True)
     outside_by = -depths.min(axis=1)
-    if macro.arcs is not None:
-        index = arc_indices(macro, macro.arcs)[cells, barycentric.argmin(axis=1)]
-        arcs = macro.arcs[index[index >= 0]]
-        doubt = arcs.tilt.max(axis=1) * arcs.lengths / 4  # how far the true curve may be
-        outside_by[index >= 0] = arcs.overshoots(x[indices[index >= 0], :2]) - doubt
-        outside_by = np.maximum(
-            outside_by, depth_in_wedges(macro, cells, x[indices, :2], barycentric)
-        )
+    if macro.curved is not None:
+        is_within, is_cut_off = _sides(macro, x[:, :tdim], indices, cells, depths, tolerance)
+        outside_by = np.where(is_cut_off[indices], np.inf, np.where(is_within, 0, outside_by))
 
     # The least key wins: first the cells that need no tolerance, then by index in the input mesh.
     nowhere = np.iinfo(np.int64).max
@@ -85,6 +82,54 @@ def locate(macro: MacroMesh, points: ArrayLike) -> Located:
     won = np.flatnonzero(keys == best[indices])
     won = won[np.unique(indices[won], return_index=True)[1]]
     return Located(len(x), indices[won], cells[won], barycentric[won])
+
+
+def _sides(
+    macro: MacroMesh,
+    x: NDArray,
+    indices: NDArray,
+    cells: NDArray,
+    depths: NDArray,
+    tolerance: float,
+) -> tuple[NDArray, NDArray]:
+    """What the nearest curved facet says of points that are near one. Collective.
+
+    Args:
+        macro: A curved mesh.
+        x: All points.
+        indices: With `cells`, the pairs of a point and a cell that may hold it.
+        cells: See `indices`.
+        depths: How far within each flat facet of its cell a pair's point is.
+        tolerance: How far outside a point may be.
+
+    Returns:
+        For each pair, whether the point is within that facet of its cell. And for each point,
+        whether it is beyond it.
+    """
+    curved, index = macro.curved, curved_indices(macro, macro.curved)[cells]
+    assert curved is not None
+    doubts = curved.doubts + tolerance
+    reaches = np.append(_REACH * curved.heights + doubts, -1)
+    pairs, facets = np.nonzero(np.abs(depths) <= reaches[index])
+    near = index[pairs, facets]
+    beyond, beside = curved[near].distances(x[indices[pairs]])
+    is_over = (beside <= doubts[near] + _ASKEW * np.abs(beyond)) & (np.abs(beyond) <= reaches[near])
+    pairs, near, beyond = pairs[is_over], near[is_over], beyond[is_over]
+
+    least = np.full(len(x), np.inf)
+    np.minimum.at(least, indices[pairs], np.abs(beyond))
+    macro.comm.Allreduce(MPI.IN_PLACE, least, op=MPI.MIN)
+    is_nearest, is_inside = (
+        np.abs(beyond) <= least[indices[pairs]] + tolerance,
+        beyond <= doubts[near],
+    )
+    is_within, found = np.zeros(len(cells), dtype=bool), np.zeros(len(x), dtype=np.int8)
+    is_within[pairs[is_nearest & is_inside]], found[indices[pairs[is_nearest & is_inside]]] = (
+        True,
+        1,
+    )
+    macro.comm.Allreduce(MPI.IN_PLACE, found, op=MPI.MAX)
+    return is_within, np.isfinite(least) & (found == 0)
 
 
 def _as_points(points: ArrayLike, tdim: int) -> NDArray:

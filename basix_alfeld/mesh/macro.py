@@ -25,10 +25,13 @@ from ..internals import unwrap
 from ..parallel.exchange import anywhere, lasting, local_size, share
 from ..reference.mapping import entity_frame, invert
 from ..reference.polynomials import sub_simplices, symmetric_power
-from .curved.arcs import Arcs
+from .curved.facets import CurvedFacets
 from .remedies import remedy
 
 NO_SEAM = 1000  # the order of a facet that is none, above any smoothness
+
+# A polynomial of a higher degree grows so fast beyond a tetrahedron that a sliver costs all digits.
+HIGHEST_CURVED_DEGREE = 8
 
 
 class Entities(NamedTuple):
@@ -50,7 +53,7 @@ class Ancestry(NamedTuple):
     macro: MacroMesh
     cells: NDArray
     simplices: NDArray  # (cell, vertex, barycentric coordinate in the coarse cell), exact
-    positions: NDArray  # the same, after the vertices have been moved onto arcs
+    positions: NDArray  # the same, after the vertices have been moved onto curved facets
 
 
 class Sides(NamedTuple):
@@ -89,10 +92,11 @@ class MacroMesh:
     Ghosts across a period come last of all, and the parent does not have them or their entities.
 
     Attributes:
-        arcs: In 2D, the boundary's curved edges. None if no rank has any.
+        curved: The boundary's curved facets, those of ghost cells too. None if no rank has any.
         seams: None if no rank has any.
         sides: None if there are no periods.
-        stands_for_curve: In 3D, the facets (owned cell, facet) that were given as curved.
+        stands_for_curve: In 3D, the facets (owned cell, facet) that were given as curved. They
+            matter where the domain stays a polyhedron.
     """
 
     parent: mesh.Mesh
@@ -103,7 +107,7 @@ class MacroMesh:
     exterior: NDArray  # (owned cell, facet)
     periods: NDArray
     coarse: Ancestry | None = None
-    arcs: Arcs | None = None
+    curved: CurvedFacets | None = None
     seams: Seams | None = None
     sides: Sides | None = None
     domain: Any = None  # a weak reference to the user's UFL domain
@@ -124,6 +128,10 @@ class MacroMesh:
     def sectors(self) -> Sequence[Entities]:
         """`entities`, with a copy for each group of cells round it that seams part from others."""
         return self.entities if self.seams is None else self.seams.sectors
+
+    def curved_for(self, degree: int) -> CurvedFacets | None:
+        """`curved`, unless polynomials of this degree must stay on the polyhedron."""
+        return self.curved if self.tdim < 3 or degree <= HIGHEST_CURVED_DEGREE else None
 
     def is_cut(self, entity: tuple[int, int], cells: NDArray) -> NDArray:
         """Whether a local entity (dimension, index) of some cells lies on a seam."""
@@ -214,7 +222,7 @@ class MacroMesh:
             while step := line[-1].macro.coarse:
                 _, cells, simplices, positions = line[-1]
                 simplices = simplices @ step.simplices[cells]
-                positions = simplices if self.arcs is None else positions @ step.positions[cells]
+                positions = simplices if self.curved is None else positions @ step.positions[cells]
                 line.append(Ancestry(step.macro, step.cells[cells], simplices, positions))
             self.cache[Ancestry] = line
         return self.cache[Ancestry]
@@ -249,11 +257,11 @@ def macro_mesh(split: mesh.Mesh | ufl.AbstractDomain) -> MacroMesh:
     return _MACRO_MESHES[domain]
 
 
-def arc_indices(macro: MacroMesh, arcs: Arcs | None) -> NDArray:
-    """The arc of each (cell, facet), or -1."""
+def curved_indices(macro: MacroMesh, curved: CurvedFacets | None) -> NDArray:
+    """The row among some curved facets of each (cell, facet), or -1."""
     index = np.full((macro.num_cells, macro.tdim + 1), -1)
-    if arcs is not None:
-        index[arcs.cells, arcs.facets] = np.arange(len(arcs))
+    if curved is not None:
+        index[curved.cells, curved.facets] = np.arange(len(curved))
     return index
 
 

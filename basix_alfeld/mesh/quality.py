@@ -13,6 +13,9 @@ from .macro import MacroMesh, facet_opposites
 
 # A boundary that turns by this much has a true corner. A chamfer's 45 degrees is one.
 CORNER_ANGLE = np.radians(44)
+# A curve's corner that is shallower than this counts as smooth. It changes the solution by less
+# than the error of holding the slope there, which hardly falls as the mesh is refined.
+SMOOTH_ANGLE = np.radians(5)
 # Six significant digits, relative to the mesh's width, and the most that they may tilt a facet.
 ROUNDING, _MAX_TILT = 1e-5, 0.01
 _LARGEST_RADIUS = 10  # of a finely divided curve that is told from a line, over the mesh's width

@@ -11,11 +11,13 @@ from ..parallel.exchange import anywhere, local_size, share
 from ..parallel.failures import together
 from ..reference.mapping import generic_axes
 from ..reference.polynomials import sub_simplices
-from .curved.curves import inherited, set_arcs
-from .macro import Ancestry, MacroMesh, arc_indices, macro_mesh
+from .curved.bending import inherited, midpoint_offsets, set_curved
+from .macro import Ancestry, MacroMesh, macro_mesh
 from .seams import inherit_seams
 from .split import SplitMesh, split_cells
 from .tags import checked_indices
+
+_LEAST_VOLUME = 0.2  # of a new cell, over what it has before its vertices go onto a surface
 
 
 def refine(split_mesh: SplitMesh, cells: ArrayLike | None = None) -> SplitMesh:
@@ -59,15 +61,18 @@ def refine(split_mesh: SplitMesh, cells: ArrayLike | None = None) -> SplitMesh:
         if not anywhere(coarse.comm, unmatched.any()):
             break
 
+    offsets = _harmless_offsets(coarse, coarse_cells, simplices)
+    _place_vertices(parent, coarse, coarse_cells, simplices, offsets)
     fine = split_cells(parent, list(coarse.periods))
     x = fine.vertices[..., : fine.num_owned].transpose(2, 0, 1)
     unsorted = parent.geometry.x[parent.geometry.dofmaps[0][: fine.num_owned], : fine.tdim]
     order = (x[:, :, None] == unsorted[:, None]).all(axis=3).argmax(axis=2)
     simplices = np.take_along_axis(simplices, order[..., None], axis=1)
     fine.coarse = Ancestry(coarse, coarse_cells, simplices, simplices)
-    if coarse.arcs is not None:
-        set_arcs(fine, inherited(fine, fine.coarse, coarse.arcs, pinned=True))
-        is_moved = _moves_onto_arcs(coarse, coarse_cells, simplices).any(axis=2, keepdims=True)
+    if coarse.curved is not None:
+        # Only a triangle cannot turn over, and so is sure to have all its vertices moved.
+        set_curved(fine, inherited(fine, fine.coarse, coarse.curved, pinned=fine.tdim == 2))
+        is_moved = _moves(offsets, coarse_cells, simplices).any(axis=2, keepdims=True)
         positions = np.where(is_moved, coarse.barycentric(coarse_cells, x), simplices)
         fine.coarse = fine.coarse._replace(positions=positions)
     inherit_seams(fine, fine.coarse)
@@ -81,7 +86,7 @@ def _with_images(macro: MacroMesh, marked: NDArray) -> NDArray:
 
 
 def _refine_parent(coarse: MacroMesh, marked: NDArray) -> tuple[mesh.Mesh, NDArray, NDArray]:
-    """The refined parent, and each owned cell's coarse cell and its vertices in that."""
+    """The refined parent, still sheared, with each owned cell's coarse cell and place in it."""
     tdim, (vertex_map, vertices) = coarse.tdim, coarse.parent_entities[0]
     edges = np.unique(coarse.parent_entities[1].of_cell[marked > 0]).astype(np.int32)
     num_vertices, num_edges = (local_size(coarse.parent.topology.index_map(t)) for t in (0, 1))
@@ -102,21 +107,59 @@ def _refine_parent(coarse: MacroMesh, marked: NDArray) -> tuple[mesh.Mesh, NDArr
     cells, x_dofs = origins[made], parent.geometry.dofmaps[0][: cell_map.size_local]
     simplices = coarse.barycentric(cells, parent.geometry.x[x_dofs, :tdim] @ np.linalg.inv(shear))
     simplices = np.abs(np.round(2 * simplices)) / 2  # of vertices and midpoints of edges
-    # Undo the shear without round-off.
-    exact = np.full(parent.geometry.x.shape, -np.inf)
-    exact[:, tdim:] = 0
-    exact[x_dofs, :tdim] = np.einsum("cvb,bxc->cvx", simplices, coarse.vertices[..., cells])
-    if coarse.arcs is not None:
-        exact[x_dofs, :tdim] += _moves_onto_arcs(coarse, cells, simplices)
-    parent.geometry.x[:] = share(parent.geometry.index_map(), exact)
     return parent, cells, simplices
 
 
-def _moves_onto_arcs(coarse: MacroMesh, cells: NDArray, simplices: NDArray) -> NDArray:
-    """From the midpoints of curved edges to their arcs, shape (cell, vertex, coordinate)."""
-    assert coarse.arcs is not None
-    arcs = arc_indices(coarse, coarse.arcs)[cells[:, None], simplices.argmin(axis=2)]
-    chosen = (arcs >= 0) & (simplices.max(axis=2) < 1)
-    moves = np.zeros((*chosen.shape, 2))
-    moves[chosen] = coarse.arcs.offsets(np.array([0.5]))[arcs[chosen], 0]
-    return moves
+def _place_vertices(
+    parent: mesh.Mesh,
+    coarse: MacroMesh,
+    cells: NDArray,
+    simplices: NDArray,
+    offsets: NDArray | None,
+) -> None:
+    """Undo the shear without round-off, and move the midpoints of edges by their offsets."""
+    tdim, x_dofs = coarse.tdim, parent.geometry.dofmaps[0][: len(cells)]
+    exact = np.full(parent.geometry.x.shape, -np.inf)
+    exact[:, tdim:] = 0
+    exact[x_dofs, :tdim] = np.einsum("cvb,bxc->cvx", simplices, coarse.vertices[..., cells])
+    if offsets is not None:
+        exact[x_dofs, :tdim] += _moves(offsets, cells, simplices)
+    parent.geometry.x[:] = share(parent.geometry.index_map(), exact)
+
+
+def _harmless_offsets(coarse: MacroMesh, cells: NDArray, simplices: NDArray) -> NDArray | None:
+    """`midpoint_offsets`, but for those that would flatten a tetrahedron. Collective.
+
+    A vertex that stays behind does not change the solid: its patches then pass beside it.
+    """
+    if coarse.curved is None:
+        return None
+    offsets, edges = midpoint_offsets(coarse), coarse.entities[1]
+    x = np.einsum("cvb,bxc->cvx", simplices, coarse.vertices[..., cells])
+    while coarse.tdim == 3:
+        before, after = (
+            np.linalg.det(y[:, 1:] - y[:, :1]) for y in (x, x + _moves(offsets, cells, simplices))
+        )
+        child, vertex = np.nonzero(
+            (after / before < _LEAST_VOLUME)[:, None] & (simplices.max(axis=2) < 1)
+        )
+        if not anywhere(coarse.comm, len(child)):
+            break
+        stays = np.zeros(edges.of_cell.shape, dtype=np.int8)
+        stays[cells[child], _halved_edges(simplices)[child, vertex]] = 1
+        offsets[_with_images(coarse, stays) > 0] = 0
+    return offsets
+
+
+def _halved_edges(simplices: NDArray) -> NDArray:
+    """The coarse cell's edge whose middle each vertex is, or else any edge."""
+    ends = np.array(sub_simplices(simplices.shape[2] - 1, 1))
+    return simplices[..., ends].min(axis=3).argmax(axis=2)
+
+
+def _moves(offsets: NDArray | None, cells: NDArray, simplices: NDArray) -> NDArray:
+    """Those of the new cells' vertices, shape (cell, vertex, coordinate)."""
+    assert offsets is not None
+    return (
+        offsets[cells[:, None], _halved_edges(simplices)] * (simplices.max(axis=2) < 1)[..., None]
+    )

@@ -21,7 +21,7 @@ from ..parallel.exchange import (
 from ..parallel.failures import together, warn_once
 from ..reference.parameters import CELL_NAMES
 from .cells import exterior_facets, sorted_cells, split_mesh
-from .curved.curves import bend
+from .curved.bending import bend
 from .curved.levelsets import LevelSet
 from .macro import MacroMesh, register
 from .periodic import identify_sides, match_sides
@@ -32,7 +32,7 @@ from .seams import cut
 _RECURSION_LIMIT = 20_000
 
 
-class _CurvedTriangle(ufl.Cell):
+class _CurvedCell(ufl.Cell):
     """UFL takes the normal of a facet that is a simplex for constant, and drops its derivatives."""
 
     has_simplex_facets = False  # type: ignore[assignment]
@@ -41,12 +41,12 @@ class _CurvedTriangle(ufl.Cell):
         return isinstance(other, ufl.Cell) and other.cellname == self.cellname
 
     def __hash__(self) -> int:
-        return hash(ufl.triangle)
+        return hash(ufl.Cell(self.cellname))
 
 
 class _CurvedDomain(ufl.Mesh):
     def ufl_cell(self) -> ufl.Cell:
-        return _CurvedTriangle("triangle")
+        return _CurvedCell(super().ufl_cell().cellname)
 
 
 class SplitMesh(mesh.Mesh):
@@ -60,7 +60,7 @@ class SplitMesh(mesh.Mesh):
 
     def __init__(self, macro: MacroMesh):
         cell, tdim = macro.cell_type, macro.tdim
-        kind = ufl.Mesh if macro.arcs is None else _CurvedDomain
+        kind = ufl.Mesh if macro.curved is None else _CurvedDomain
         domain = kind(basix.ufl.element("Lagrange", cell, 1, shape=(tdim,)))
         super().__init__(internals.unwrap(macro.split), domain)
         register(domain, macro)
@@ -86,9 +86,10 @@ def alfeld_split(
             the one that its curved boundary encloses.
         periods: Translations that take one side of the mesh to another. Smooth spaces on the
             result are smooth across those sides, Lagrange ones are continuous, and `dS` has them.
-        curved: True takes the boundary of a first-order mesh for a smooth curve through its
-            vertices, with corners where it turns by 44 degrees or more. Or functions of `x`, as
-            DOLFINx's markers are: a boundary edge whose ends lie on the zero set of one follows it.
+        curved: True takes the boundary of a first-order mesh for a smooth curve or surface
+            through its vertices, with corners where it turns by 44 degrees or more. Or functions of
+            `x`, as DOLFINx's markers are: a boundary facet whose vertices lie on the zero set of
+            one follows it.
         seams: For each order, local facets of `mesh`. Across them, smooth fields keep only their
             normal derivatives up to that order continuous. So 0 is a hinge, and the element's
             smoothness is a joint between materials.

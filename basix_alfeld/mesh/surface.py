@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from ..arrays import padded_groups
 from ..parallel.exchange import Route
-from .macro import Ancestry, MacroMesh, arc_indices, facet_entities, spanned_entities
+from .macro import Ancestry, MacroMesh, curved_indices, facet_entities, spanned_entities
 from .quality import CORNER_ANGLE, ROUNDING, facet_areas, facet_tilts, least_turns
 
 # Shallow corners look like a curve if their facets face many ways. A few are enough if the corners
@@ -44,7 +44,8 @@ class _AtVertices(NamedTuple):
 class Surface:
     """Some facets, judged on the mesh that theirs was refined from, which alone has true vertices.
 
-    The constructor is collective.
+    The constructor is collective. Facets that are truly curved for functions of the given degree
+    are none of its business.
 
     Attributes:
         tilt: For each facet, the angle by which its normal may be wrong.
@@ -52,14 +53,14 @@ class Surface:
         looks_curved: Whether there are many shallow corners that are not known to be curves.
     """
 
-    def __init__(self, macro: MacroMesh, marked: NDArray, curved: bool):
+    def __init__(self, macro: MacroMesh, marked: NDArray, curved: bool, degree: int = 1):
         self.macro, self._root = macro, macro.ancestors()[-1]
         root = self._root.macro
         root_marked = coarsened(marked, self._root)
         cells, facets = np.nonzero(root.boundary | root_marked)
         normals, tilt = root.outward_normals(cells, facets), facet_tilts(root, cells, facets)
         diameters, weights = _facet_shapes(root, cells, facets)
-        is_arc = arc_indices(root, root.arcs)[cells, facets] >= 0
+        is_arc = curved_indices(root, root.curved_for(degree))[cells, facets] >= 0
         around = _at_vertices(root, cells, facets, normals, weights, is_arc)
 
         # A supported flat facet is bent if it meets a neighbour at a shallow angle that is real.

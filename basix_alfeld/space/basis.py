@@ -10,6 +10,7 @@ from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
 
+import basix
 import numpy as np
 import ufl
 from dolfinx import fem, la
@@ -22,7 +23,7 @@ from ..parallel.exchange import joined_numbering, local_size
 from ..parallel.failures import together
 from ..reference.dofs import DofBlock
 from ..reference.element import ReferenceElement
-from ..reference.mapping import Recipe, cell_factors
+from ..reference.mapping import cell_factors
 from ..reference.polynomials import (
     derivative_rows,
     lagrange_element,
@@ -32,7 +33,7 @@ from ..reference.polynomials import (
 )
 from . import kernel
 from .kernel import CellMap
-from .points import Rule, Site, batches
+from .points import OwnTables, Rule, Site, batches
 
 _TABLE_ROUND_OFF = 1e-13  # of Basix's tables, up to high degrees
 
@@ -48,6 +49,7 @@ class Basis(ABC):
     bundle_starts: NDArray  # of all local bundles, ascending
     degree: int
     value_size: int = 1
+    is_polynomial = True  # on each subcell, of that degree
     key: Any  # equal for bases that have the same tables
 
     @cached_property
@@ -59,6 +61,28 @@ class Basis(ABC):
         if (self.key, order) not in rule.tables:
             rule.tables[self.key, order] = np.ascontiguousarray(self._tabulate(rule, order))
         return rule.tables[self.key, order]
+
+    def own_tables(self, rule: Rule, order: int, component: int) -> OwnTables:
+        """The table of a scattered rule.
+
+        A polynomial is its Lagrange interpolant, so only Lagrange's basis is needed at each cell's
+        own points. All derivatives of one order, and all bases, share that.
+        """
+        if rule.scattered == 1 or not self.is_polynomial:
+            left = rule.by_cell(self.table(rule, order)[component])
+            return OwnTables(
+                left, np.broadcast_to(np.eye(self.dim), (left.shape[1], *[self.dim] * 2))
+            )
+        lagrange = lagrange_element(rule.points.shape[1], max(self.degree - order, 1))
+        if (key := ("Lagrange", lagrange.degree)) not in rule.tables:
+            rule.tables[key] = np.asarray(lagrange.tabulate(0, rule.points))[:, None, ..., 0]
+        if (own := (rule.subcells, order)) not in self._at_nodes:
+            self._at_nodes[own] = self.table(Rule(rule.subcells, np.array(lagrange.points)), order)
+        return OwnTables(rule.by_cell(rule.tables[key]), self._at_nodes[own][component, 0])
+
+    @cached_property
+    def _at_nodes(self) -> dict[Any, NDArray]:
+        return {}
 
     @abstractmethod
     def _tabulate(self, rule: Rule, order: int) -> NDArray: ...
@@ -284,6 +308,8 @@ class StockBasis(Basis):
         assert self.cell_dofs.flags.c_contiguous
         self.bundle_sizes = np.ones(self.cell_dofs.shape[1], dtype=np.int32)
         self.bundle_starts = np.arange(local_size(self.index_map), dtype=np.int32)
+        is_special = element.is_quadrature or element.is_real
+        self.is_polynomial = not is_special and element.polyset_type == basix.PolysetType.standard
         self._orientations = None
         self.needs_orienting = space.element.needs_dof_transformations
         if self.needs_orienting:
@@ -361,4 +387,4 @@ class StockBasis(Basis):
 
     @property
     def matrix_map(self) -> CellMap:
-        return CellMap(Recipe.identity(self.dim), np.zeros((0, 0)))
+        return CellMap.identity(self.dim)

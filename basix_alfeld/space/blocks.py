@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from math import comb
 from typing import NamedTuple
 
 import numpy as np
@@ -47,15 +48,16 @@ class SolvedBlock:
         self.block, self._equations = block, equations
         comm, dim, count = basis.macro.comm, block.entity[0], len(block.derivatives)
         self._terms = comm.allreduce(max((len(e.fields) for e in equations), default=1), op=MPI.MAX)
-        self._bundle_size = basis.reference.num_entity_dofs[dim][0]
+        sizes = [counts[0] for counts in basis.reference.num_entity_dofs]
+        self._closure_size = sum(comb(dim + 1, t + 1) * sizes[t] for t in range(dim + 1))
         index_map = basis.macro.sectors[dim].index_map
         sectors = self._padded([e.sectors for e in equations], (), "edge")
         fields = [np.broadcast_to(e.fields, e.sectors.shape) for e in equations]
         self._route, _ = Route.to_owners(index_map, sectors[:, 0])
         send = self._route.send
         sectors = send(global_indices(index_map)[sectors]) - index_map.local_range[0]
-        fields_start = starts[send(self._padded(fields, (), "edge"))]
-        self._bundles = fields_start + basis.entity_starts[dim][sectors]  # (equation, term)
+        self._fields = send(self._padded(fields, (), "edge"))  # (equation, term)
+        self._bundles = starts[self._fields] + basis.entity_starts[dim][sectors]
         coefficients = send(self._padded([e.coefficients for e in equations], (count,)))
         traits = [np.c_[e.tilt, e.tilt * e.turns, e.priority] for e in equations]
         unknowns = self._solve(coefficients, send(np.concatenate([np.zeros((0, 3)), *traits])))
@@ -106,18 +108,26 @@ class SolvedBlock:
         self._inverse = sparse_matrix(inverse, (len(self.is_free), len(coefficients)))
         return unknowns
 
-    def coupling(self, size: int) -> sparse.coo_array:
-        """What other DOFs of their vertex take from `dofs`, as a matrix on `size` owned DOFs."""
+    def coupling(self) -> tuple[NDArray, NDArray, NDArray]:
+        """What the equations' further terms take from `dofs`: values, rows and columns.
+
+        At a vertex the columns are owned DOFs, as the rows are. Elsewhere they count through the
+        DOFs on the entity's closure, field after field.
+        """
+        shape = len(self.block.moments), self._closure_size
         given = [
-            np.zeros((*e.sectors.shape, self._bundle_size)) if e.coupling is None else e.coupling
+            np.zeros((*e.sectors.shape, *shape)) if e.coupling is None else e.coupling
             for e in self._equations
         ]
-        arrived = self._route.send(self._padded(given, (self._bundle_size,)))
-        equation, term, dof = np.nonzero(arrived)
-        entries = arrived[equation, term, dof], equation, self._bundles[equation, term] + dof
-        solved = (self._inverse @ sparse_matrix([entries], (len(arrived), size))).tocoo()
-        values = solved.data / self.weights[solved.row, 0]
-        return sparse.coo_array((values, (self.dofs[solved.row, 0], solved.col)), (size, size))
+        arrived = self._route.send(self._padded(given, shape))
+        equation, term, moment, dof = np.nonzero(arrived)
+        firsts = self._fields * self._closure_size if self.block.entity[0] else self._bundles
+        columns = (firsts[equation, term] + dof) * shape[0] + moment
+        entries = arrived[equation, term, moment, dof], equation, columns
+        terms = sparse_matrix([entries], (len(arrived), columns.max(initial=0) + 1))
+        solved = (self._inverse @ terms).tocoo()
+        columns, moment = np.divmod(solved.col, shape[0])
+        return solved.data / self.weights[solved.row, 0], self.dofs[solved.row, moment], columns
 
     def values(self) -> NDArray:
         """Values of `dofs` that satisfy the equations with their present data."""

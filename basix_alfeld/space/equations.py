@@ -38,7 +38,7 @@ class Equations(NamedTuple):
     tilt: NDArray  # (equation,): the angle by which its directions may be wrong
     priority: NDArray  # (equation,): where equations disagree, the least wins
     data: Callable[[], NDArray] | None = None  # gives (equation, moment); None for zero
-    coupling: NDArray | None = None  # (equation, term, DOF): more terms, in all DOFs of a vertex
+    coupling: NDArray | None = None  # (equation, term, moment, DOF on the entity's closure): more
     turns: bool = False  # whether the terms are a vector's part along one of those directions
 
 

@@ -32,6 +32,10 @@ class CellMap(ctypes.Structure):
         sizes = len(recipe.outputs), len(recipe.offsets) - 1, factors.shape[1]
         super().__init__(*sizes, *self._arrays)
 
+    @classmethod
+    def identity(cls, size: int) -> CellMap:
+        return cls(Recipe.identity(size), np.zeros((0, 0)))
+
     def apply(self, cells: NDArray, vectors: NDArray) -> NDArray:
         """Multiply vectors (DOF, ..., cell) by their cells' matrices. May overwrite them."""
         vectors = np.ascontiguousarray(vectors)

@@ -28,20 +28,28 @@ class Bundles(NamedTuple):
 
 
 class Projections(NamedTuple):
-    """Matrices S that act on the reference DOFs of some fields together, in a few cells."""
+    """Matrices S that act on the DOFs of some fields together, in a few cells.
+
+    A cell's vector has the DOFs of each field in turn.
+    """
 
     fields: tuple[int, ...]
     of_cell: NDArray  # for each cell, its matrix or -1
-    matrices: NDArray  # (matrix, field, function, field, function)
+    changes: sparse.csr_array  # S - I for each matrix, one below the other
 
-    def part(self, row_field: int, column_field: int, cells: NDArray) -> NDArray:
-        """A block of S, or of the identity where there is none: (cell, function, function)."""
-        i, j = self.fields.index(row_field), self.fields.index(column_field)
-        index, identity = self.of_cell[cells], np.eye(self.matrices.shape[2])
-        blocks = np.empty((len(cells), *identity.shape))
-        blocks[index < 0] = (i == j) * identity
-        blocks[index >= 0] = self.matrices[index[index >= 0], i, :, j]
-        return blocks
+    def apply(self, cells: NDArray, matrices: NDArray) -> None:
+        """Multiply some cells' matrices (cell, row, column) by S from the right, in place."""
+        chosen, size = np.flatnonzero(self.of_cell[cells] >= 0), self.changes.shape[1]
+        rows = self.of_cell[cells[chosen], None] * size + np.arange(size)
+        changed = np.flatnonzero(
+            (self.changes.indptr[rows + 1] > self.changes.indptr[rows]).any(axis=0)
+        )
+        own = (
+            self.changes[rows[:, changed].ravel()]
+            .toarray()
+            .reshape(len(chosen), len(changed), size)
+        )
+        matrices[chosen] += matrices[..., changed][chosen] @ own
 
 
 class Reduction(NamedTuple):
@@ -127,11 +135,16 @@ class Numbering:
         local = self.layout.bases[field].bundles(site)
         return Bundles(self.fields[field].first[local], self.fields[field].sizes[local])
 
-    def side(self, field: int, site: Site) -> kernel.Side:
+    def cell_map(self, field: int) -> kernel.CellMap:
+        """What takes an axis of cell matrices from the reference basis to the cells' DOFs."""
+        if self.dual:
+            return self.layout.fields[field].smooth.from_reference
+        return self.layout.bases[field].matrix_map
+
+    def side(self, field: int, site: Site, is_mapped: bool) -> kernel.Side:
+        """The kernel's view of an axis. If it is mapped, it has had `cell_map` already."""
         basis, (_, sizes, rows, table) = self.layout.bases[field], self.fields[field]
-        cell_map = (
-            self.layout.fields[field].smooth.from_reference if self.dual else basis.matrix_map
-        )
+        cell_map = kernel.CellMap.identity(basis.dim) if is_mapped else self.cell_map(field)
         return kernel.Side(
             cell_map, site.cells, basis.bundles(site), basis.bundle_sizes, sizes, rows, table
         )

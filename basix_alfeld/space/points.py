@@ -11,8 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..compiled import GROUP
-from ..mesh.curved.arcs import Arcs
-from ..mesh.curved.fans import Fans
+from ..mesh.curved.facets import CurvedFacets, Pieces
 from ..mesh.macro import subcell_vertices
 from ..reference.polynomials import barycentric, snapped
 
@@ -33,7 +32,7 @@ class Rule:
         entity: The subcell's vertices that span the facet, edge or vertex on which they lie.
         scattered: If not 0, each cell has this many points of its own, cell after cell.
         unmoved: For a curved subcell, the points of the rule that was mapped onto it.
-        on_arcs: For a curved facet, each cell's arc, and the points' parameters on it.
+        on_curved: For a curved facet, each cell's, and the points' parameters on it.
     """
 
     subcells: tuple[int, ...]
@@ -41,7 +40,7 @@ class Rule:
     entity: tuple[int, ...] | None = None
     scattered: int = 0
     unmoved: NDArray | None = None
-    on_arcs: tuple[Arcs, NDArray] | None = None
+    on_curved: tuple[CurvedFacets, NDArray] | None = None
     tables: dict[Any, Any] = field(default_factory=dict)
 
     @classmethod
@@ -107,42 +106,59 @@ def from_one_side(points: NDArray, weights: NDArray, target: NDArray) -> tuple[N
     return moved.reshape(-1, points.shape[1]), np.kron(weights, LIMIT_WEIGHTS)
 
 
-def curved_site(fans: Fans, points: NDArray) -> tuple[Site, NDArray]:
-    """Points of the reference triangle, mapped onto fans that lie in subcells of one local index.
-
-    Also returns the map's Jacobians, shape (point, cell). They are negative for a part that is cut
-    off.
-    """
-    moved, jacobians = fans.arcs.blend(points)
-    moved += fans.arcs.simplices[:, :1] - fans.subcells.simplices[:, :1]
-    own = fans.subcells.in_subcell(moved).reshape(-1, 2)
-    rule = Rule(_subcell_of(fans.subcells), own, scattered=len(points), unmoved=points)
-    return Site(rule, fans.arcs.cells), jacobians.T * fans.signs
+def piece_sites(pieces: Pieces) -> Iterator[tuple[Site, NDArray]]:
+    """Batches of pieces as sites, each with its weights (point, cell)."""
+    cells, count, tdim = pieces.points.shape
+    for part in map(pieces.select, batches(cells, count)):
+        points = part.points.reshape(-1, tdim)
+        entity = None if part.on_curved is None else tuple(range(tdim))
+        rule = Rule((pieces.subcell,), points, entity, count, part.unmoved, part.on_curved)
+        yield Site(rule, part.cells), part.weights.T
 
 
-def arc_site(arcs: Arcs, t: NDArray) -> Site:
-    """The points with these parameters on arcs that have one local index."""
-    points = np.c_[t, 0 * t] + arcs.in_subcell(arcs.offsets(t))
-    rule = Rule(_subcell_of(arcs), points.reshape(-1, 2), (0, 1), len(t), on_arcs=(arcs, t))
-    return Site(rule, arcs.cells)
+def facet_site(curved: CurvedFacets, s: NDArray) -> Site:
+    """The points with parameters (point, parameter) on curved facets that have one local index."""
+    points = curved.subcell_points(s)
+    subcells, entity = (int(curved.facets[0]),), tuple(range(curved.tdim))
+    rule = Rule(subcells, points.reshape(-1, curved.tdim), entity, len(s), on_curved=(curved, s))
+    return Site(rule, curved.cells)
 
 
-def arc_batches(arcs: Arcs, points: int) -> Iterator[Arcs]:
-    """Batches for `arc_site`, with this many points on each arc."""
-    for facet in np.unique(arcs.facets):
-        alike = arcs[arcs.facets == facet]
+def facet_batches(curved: CurvedFacets, points: int) -> Iterator[CurvedFacets]:
+    """Batches for `facet_site`, with this many points on each facet."""
+    for facet in np.unique(curved.facets):
+        alike = curved[curved.facets == facet]
         yield from (alike[part] for part in batches(len(alike), points))
 
 
-def fan_batches(fans: Fans, points: int) -> Iterator[Fans]:
-    """The same for `curved_site`."""
-    for subcell in np.unique(fans.subcells.facets):
-        alike = np.flatnonzero(fans.subcells.facets == subcell)
-        yield from (fans.select(alike[part]) for part in batches(len(alike), points))
+class OwnTables(NamedTuple):
+    """A scattered rule's table of one order, as a product that takes far less memory.
 
+    Attributes:
+        left: Shape (cell, 1 or derivative, point, term).
+        right: Shape (derivative, term, function), the same for all cells.
+    """
 
-def _subcell_of(arcs: Arcs) -> tuple[int]:
-    return (int(arcs.facets[0]),)
+    left: NDArray
+    right: NDArray
+
+    def left_of(self, derivative: int) -> NDArray:
+        return self.left[:, derivative % self.left.shape[1]]
+
+    def values(self, coefficients: NDArray) -> NDArray:
+        """From coefficients (function, cell), shape (derivative, point, cell)."""
+        terms = (self.right @ coefficients).transpose(2, 0, 1)
+        if self.left.shape[1] == 1:
+            return np.ascontiguousarray((terms @ self.left[:, 0].swapaxes(1, 2)).transpose(1, 2, 0))
+        return np.einsum("cpqm,cpm->pqc", self.left, terms)
+
+    def sums(self, weighted: NDArray) -> NDArray:
+        """The transpose of `values`."""
+        if self.left.shape[1] == 1:
+            terms = np.ascontiguousarray(weighted.transpose(2, 0, 1)) @ self.left[:, 0]
+        else:
+            terms = np.einsum("cpqm,pqc->cpm", self.left, weighted)
+        return np.tensordot(self.right, terms, ((0, 1), (1, 2)))
 
 
 def batches(count: int, values_per_cell: int) -> Iterator[slice]:

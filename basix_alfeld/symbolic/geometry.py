@@ -10,9 +10,11 @@ import basix
 import numpy as np
 from numpy.typing import NDArray
 
+from ..mesh.curved.facets import cross_product
 from ..mesh.macro import MacroMesh
 from ..reference.polynomials import sub_simplices
 from ..space.points import Site
+from .graph import CURVE, LEAN
 
 # Each gives shape (*the quantity's shape, subcell, point, cell), where an axis may have length 1.
 Quantity = Callable[[MacroMesh, Site], NDArray]
@@ -85,22 +87,33 @@ def _facet_edge_vectors(macro: MacroMesh, site: Site) -> NDArray:
     return _edge_vectors(vertex_offsets(macro, site)[list(facet)])
 
 
-def facet_derivative(macro: MacroMesh, site: Site, order: int) -> NDArray:
-    """A derivative of the curve of a triangle's facet, which runs with the cell on its left.
+def facet_derivative(macro: MacroMesh, site: Site, along: tuple[int, ...]) -> NDArray:
+    """A derivative of a facet, whose first parameter runs so that its normal leaves the cell.
 
-    Order 0 is the way from the points to the curve, on which they lie.
+    With no derivative it is the way from the points to the facet, on which they lie.
     """
-    facet = _entity(macro, site, 1)
-    if site.rule.on_arcs and order:
-        arcs, t = site.rule.on_arcs
-        values = arcs.tangents(t) if order == 1 else arcs.offsets(t, order)
-        return (values.T * arcs.sense**order)[:, None]
+    facet, order = _entity(macro, site, 1), sum(along)
+    if site.rule.on_curved and order:
+        curved, s = site.rule.on_curved
+        values = curved.frame(s)[:, :, along.index(1)] if order == 1 else curved.offset(s, along)
+        return (values.T * curved.sense ** along[0])[:, None]
     simplices = vertex_offsets(macro, site)
-    a, b = simplices[list(sub_simplices(2, 1)[facet])]
-    (x, y), (inward_x, inward_y) = b - a, simplices[facet] - a
-    return (order == 1) * np.sign(x * inward_y - y * inward_x) * (b - a)
+    first, *others = simplices[list(sub_simplices(macro.tdim, macro.tdim - 1)[facet])]
+    if order != 1:
+        return 0 * first
+    normal = cross_product(np.moveaxis(others - first, (0, 1), (-2, -1)))
+    sense = -np.sign((np.moveaxis(normal, -1, 0) * (simplices[facet] - first)).sum(axis=0))
+    return (others[along.index(1)] - first) * sense ** along[0]
 
 
+def facet_lean(macro: MacroMesh, site: Site, along: tuple[int, ...]) -> NDArray:
+    """A derivative of a curved facet's `lean`, by the parameters of `facet_derivative`."""
+    assert site.rule.on_curved is not None
+    curved, s = site.rule.on_curved
+    return ((curved.terms(s, along) @ curved.lean).T * curved.sense ** along[0])[:, None]
+
+
+ON_FACETS = {CURVE: facet_derivative, LEAN: facet_lean}
 COORDINATE = "SpatialCoordinate"
 QUANTITIES: dict[str, Quantity] = {
     "Jacobian": _jacobian,

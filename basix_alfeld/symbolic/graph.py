@@ -6,7 +6,7 @@ it as a UFL tree is exponential. Nodes are integers, and each comes after its op
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from math import pi, sqrt
 from typing import Any, NamedTuple
 
@@ -16,10 +16,11 @@ from scipy import special
 ZERO, ONE = 0, 1
 _MOST_FACTORS = 16  # of a power that is cheaper as a product
 
-# The name of the geometric leaves g^(n)(t), the derivatives of a facet's curve at its nearest
-# point. For n = 0 the leaf is g(t) - x.
+# The name of the geometric leaves D g(s), the derivatives of a curved facet at its nearest point.
+# With no derivative the leaf is g(s) - x.
 CURVE = "Curve"
-ALONG = -1  # as an axis, the curve's parameter t
+LEAN = "Lean"  # the same for `CurvedFacets.lean`, which has derivatives only along the facet
+ALONG = (-1, -2)  # as axes, the facet's parameters s
 
 
 class Jet(NamedTuple):
@@ -39,7 +40,8 @@ class Geometry(NamedTuple):
     name: str
     entry: tuple[int, ...]
     side: int | None = None
-    order: int = 0  # of a CURVE leaf
+    order: int = 0  # of the derivatives that a chain rule is for
+    along: tuple[int, ...] = ()  # the derivative that a CURVE leaf is
 
 
 class Node(NamedTuple):
@@ -98,7 +100,8 @@ class Graph:
         varies: For each node, whether it can vary within a macro cell.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, tdim: int) -> None:
+        self.tdim = tdim
         self.nodes: list[Node] = []
         self.varies: list[bool] = []
         self._indices: dict[Node, int] = {}
@@ -211,7 +214,7 @@ class Graph:
         return image[root]
 
     def derivative(self, root: int, axis: int) -> int:
-        """The derivative along a physical axis, or ALONG a facet's curve."""
+        """The derivative along a physical axis, or ALONG a facet."""
         known, stack = self._derivatives, [int(root)]
         while stack:
             i = stack[-1]
@@ -220,7 +223,7 @@ class Graph:
                 continue
             # Differentiate along ascending axes, so that equal mixed derivatives are one node.
             primitive, last_axis = (
-                (i, axis) if axis == ALONG else self._primitives.get(i, (i, axis))
+                (i, axis) if axis in ALONG else self._primitives.get(i, (i, axis))
             )
             needs = (primitive,) if last_axis > axis else self.nodes[i].operands
             if missing := [a for a in needs if (a, axis) not in known]:
@@ -230,7 +233,7 @@ class Graph:
             else:
                 first_new = len(self.nodes)
                 known[i, axis] = self._chain_rule(i, axis, [known[a, axis] for a in needs])
-                if known[i, axis] >= first_new and axis != ALONG:
+                if known[i, axis] >= first_new and axis not in ALONG:
                     self._primitives[known[i, axis]] = i, axis
         return known[int(root), axis]
 
@@ -238,8 +241,12 @@ class Graph:
         operation, operands, data = self.nodes[i]
         if operation == "geometry" and data.name == CURVE:
             return self._curve_slope(data, axis)
-        if operation in ("jet", "geometry") and axis == ALONG:
-            return self.dot(self.curve(1, data.side), [self.derivative(i, a) for a in range(2)])
+        if operation == "geometry" and data.name == LEAN:
+            along = tuple(n + (ALONG[a] == axis) for a, n in enumerate(data.along))
+            return self.leaf("geometry", data._replace(along=along))
+        if operation in ("jet", "geometry") and axis in ALONG:
+            slopes = [self.derivative(i, a) for a in range(self.tdim)]
+            return self.dot(self.curve([ALONG.index(axis)], data.side), slopes)
         if operation == "jet":
             raised = tuple(n + (a == axis) for a, n in enumerate(data.derivative))
             return (
@@ -259,25 +266,68 @@ class Graph:
     def dot(self, left: Iterable[int], right: Iterable[int]) -> int:
         return self.add(*map(self.multiply, left, right))
 
-    def curve(self, order: int, side: int | None = None) -> list[int]:
-        """The two CURVE leaves of an order."""
-        return [self.leaf("geometry", Geometry(CURVE, (a,), side, order)) for a in range(2)]
+    def curve(self, parameters: Sequence[int], side: int | None = None) -> list[int]:
+        """The CURVE leaves of the derivative by these parameters, which may repeat."""
+        along = tuple(parameters.count(i) for i in range(self.tdim - 1))
+        return [
+            self.leaf("geometry", Geometry(CURVE, (a,), side, 0, along)) for a in range(self.tdim)
+        ]
 
     def curve_normal(self) -> list[int]:
         """The outward unit normal."""
-        x, y = tangent = self.curve(1)
-        speed = self.call("sqrt", self.dot(tangent, tangent))
-        return [self.call("divide", n, speed) for n in (y, self.multiply(self.number(-1), x))]
+        tangents = [self.curve([i]) for i in range(self.tdim - 1)]
+        if self.tdim == 3:
+            return self._unit(self._cross(*tangents))
+        x, y = self._unit(tangents[0])
+        return [y, self._difference(ZERO, x)]
+
+    def curve_frame(self) -> list[list[int]]:
+        """A unit normal that is continuous across slight kinks, and then orthonormal tangents."""
+        none = (0,) * (self.tdim - 1)
+        lean = [self.leaf("geometry", Geometry(LEAN, (a,), along=none)) for a in range(self.tdim)]
+        normal = self._unit([*map(self.add, self.curve_normal(), lean)])
+        if self.tdim == 2:
+            return [normal, [self._difference(ZERO, normal[1]), normal[0]]]
+        first = self._unit(self._cross(normal, self.curve([0])))
+        return [normal, first, self._cross(normal, first)]
+
+    def _unit(self, vector: list[int]) -> list[int]:
+        length = self.call("sqrt", self.dot(vector, vector))
+        return [self.call("divide", entry, length) for entry in vector]
+
+    def _difference(self, a: int, b: int) -> int:
+        return self.add(a, self.multiply(self.number(-1), b))
+
+    def _cross(self, a: list[int], b: list[int]) -> list[int]:
+        times = self.multiply
+        return [
+            self._difference(times(a[i - 2], b[i - 1]), times(a[i - 1], b[i - 2])) for i in range(3)
+        ]
 
     def _curve_slope(self, leaf: Geometry, axis: int) -> int:
-        """The nearest point has (g - x) . g' = 0, so grad t = g' / (g' . g' + (g - x) . g'')."""
-        along = self.leaf("geometry", leaf._replace(order=leaf.order + 1))
-        if axis == ALONG:
-            return along if leaf.order else ZERO
-        offset, tangent, bend = (self.curve(order, leaf.side) for order in range(3))
-        stretch = self.add(self.dot(tangent, tangent), self.dot(offset, bend))
-        slope = self.multiply(along, self.call("divide", tangent[axis], stretch))
-        return self.add(slope, self.number(-((leaf.order, leaf.entry) == (0, (axis,)))))
+        """A derivative of a CURVE leaf.
+
+        The nearest point has (g - x) . g_i = 0, so (g_i . g_j + (g - x) . g_ij) grad s_j = g_i.
+        """
+        parameters, side = range(self.tdim - 1), leaf.side
+        own = [i for i in parameters for _ in range(leaf.along[i])]
+        raised = [self.curve([*own, i], side)[leaf.entry[0]] for i in parameters]
+        if axis in ALONG:
+            return raised[ALONG.index(axis)] if own else ZERO
+        offset, tangents = self.curve([], side), [self.curve([i], side) for i in parameters]
+
+        def stretch(i: int, j: int) -> int:
+            if max(i, j) not in parameters:  # which makes a curve's matrix 2 by 2 as well
+                return ONE if i == j else ZERO
+            bend = self.dot(offset, self.curve([i, j], side))
+            return self.add(self.dot(tangents[i], tangents[j]), bend)
+
+        (a, b), (_, d) = ([stretch(i, j) for j in (0, 1)] for i in (0, 1))
+        p, q = [*(tangent[axis] for tangent in tangents), ZERO][:2]
+        times, minus = self.multiply, self._difference
+        rates = minus(times(d, p), times(b, q)), minus(times(a, q), times(b, p))
+        slope = self.call("divide", self.dot(raised, rates), minus(times(a, d), times(b, b)))
+        return self.add(slope, self.number(-(not own and leaf.entry == (axis,))))
 
     def _partial(self, f: int, k: int) -> int:
         """The derivative of node f with respect to its operand k."""

@@ -45,17 +45,17 @@ class Lowering:
     Attributes:
         sources: What jets refer to. The arguments come first, so that source i is argument i.
         constants: What the leaves "constant" refer to.
-        has_arcs: Whether facets may be curved. Set it before the first call.
+        is_curved: Whether facets may be curved. Set it before the first call.
     """
 
     def __init__(
         self, macro: MacroMesh, spaces: Sequence[Spaces] = (), numbers: Sequence[int] = ()
     ):
         """The arguments have these spaces, and UFL's numbers for them if those are not 0, 1."""
-        self.macro, self.graph, self.num_arguments = macro, Graph(), len(spaces)
+        self.macro, self.graph, self.num_arguments = macro, Graph(macro.tdim), len(spaces)
         with together(macro.comm):
             machine.LIBRARY.load()
-        self.has_arcs = macro.arcs is not None
+        self.is_curved = macro.curved is not None
         self.constants: list[fem.Constant] = []
         self.sources: list[Source] = []
         # By id, with the expression to keep it alive: UFL's equality is slow and recursive.
@@ -209,7 +209,7 @@ class Lowering:
                     and e.ufl_shape == (self.macro.tdim,)
                 ):
                     self.check_mesh(domain)
-                if isinstance(e, uc.FacetNormal) and self.has_arcs:
+                if isinstance(e, uc.FacetNormal) and self.is_curved:
                     return np.array(graph.curve_normal())
                 if name in (leaves := [COORDINATE, *QUANTITIES]):
                     return _tensor(e, lambda index: graph.leaf("geometry", Geometry(name, index)))

@@ -13,8 +13,8 @@ from ..reference.polynomials import multi_indices, position
 from ..space.basis import StockBasis
 from ..space.layout import LocalVector
 from ..space.points import Site
-from .geometry import COORDINATE, QUANTITIES, coordinate_terms, facet_derivative
-from .graph import CURVE, Geometry, Graph
+from .geometry import COORDINATE, ON_FACETS, QUANTITIES, coordinate_terms
+from .graph import Geometry, Graph
 from .lowering import Lowering
 from .machine import BY_CELL, ONCE, Code, Gather, Place, Port
 
@@ -139,18 +139,21 @@ class _Inputs:
         )
 
     def _geometry(self, leaf: Geometry, site: Site) -> Port:
-        macro, key = self.lowering.macro, (leaf.name, leaf.side, leaf.order)
+        macro, key = self.lowering.macro, (leaf.name, leaf.side, leaf.along)
         if leaf.name == _CHAIN_RULE:
             return Port(site.take(macro.chain_rule(leaf.order)).reshape(-1, 1, 1, len(site.cells)))
         if leaf.name == COORDINATE:
             if key not in self._cache:
                 self._cache[key] = coordinate_terms(macro, site)
             coefficients, table = self._cache[key]
-            return _tabulated(site, coefficients[leaf.entry][None], table)
+            if site.rule.scattered:  # the machine's tables are the same for all cells
+                by_cell = site.rule.by_cell(table)
+                return Port(np.einsum("cpqn,nc->pqc", by_cell, coefficients[leaf.entry])[:, None])
+            return Port(coefficients[leaf.entry][None], table)
         if key not in self._cache:
             self._cache[key] = (
-                facet_derivative(macro, site, leaf.order)
-                if leaf.name == CURVE
+                ON_FACETS[leaf.name](macro, site, leaf.along)
+                if leaf.name in ON_FACETS
                 else QUANTITIES[leaf.name](macro, site)
             )
         return Port(np.array(self._cache[key][leaf.entry], copy=None, ndmin=4))
@@ -161,25 +164,23 @@ class _Inputs:
         basis, x = (
             self.known[name.source][name.field] if is_known else (field.stored, terminal.x.array)
         )
-        table = basis.table(site.rule, name.order)[name.component]
         # Lagrange tables give a constant's derivatives as zero only to round-off.
         is_centred = bool(name.order) and field.is_smooth and not is_known
         is_shared = not (site.rule.scattered or field.element.is_quadrature)
         if is_shared and isinstance(basis, StockBasis) and not basis.needs_orienting:
             by_cell = basis.cell_dofs.reshape(-1, self.lowering.macro.tdim + 1, basis.dim)
             cells = self._cache.setdefault((name.side,), np.ascontiguousarray(site.cells))
+            table = basis.table(site.rule, name.order)[name.component]
             return Port(x, table, Gather(by_cell[:, site.rule.subcells[0] :], cells, is_centred))
         if key not in self._cache:
             self._cache[key] = basis.coefficients(site, x)
         coefficients = (
             self._cache[key] - self._cache[key][:, :1] if is_centred else self._cache[key]
         )
-        if field.element.is_quadrature:  # its table is the identity
+        if field.element.is_quadrature:
+            basis.table(site.rule, name.order)  # which is the identity, or raises
             return Port(coefficients[None])
-        return _tabulated(site, coefficients, table)
-
-
-def _tabulated(site: Site, coefficients: NDArray, table: NDArray) -> Port:
-    if site.rule.scattered:  # the machine's tables are the same for all cells
-        return Port(np.einsum("cpqn,snc->psqc", site.rule.by_cell(table), coefficients))
-    return Port(coefficients, table)
+        if site.rule.scattered:
+            tables = basis.own_tables(site.rule, name.order, name.component)
+            return Port(tables.values(coefficients[0])[:, None])
+        return Port(coefficients, basis.table(site.rule, name.order)[name.component])

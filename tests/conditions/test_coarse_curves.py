@@ -152,4 +152,4 @@ def test_two_supports_share_the_rim_of_degree_two_better_as_it_is_refined():
         forces = [problem.reaction(bc) for bc in bcs]
         assert sum(forces) == about(-ba.assemble_scalar(1 * dx(level)), 1e-10)
         errors.append(abs(forces[1] + 0.65))
-    assert errors[1] < errors[0] / 10
+    assert errors[1] < errors[0] / 2

@@ -14,6 +14,7 @@ from problems import (
     mesh_from,
     mixed,
     norm,
+    plane,
     polynomial,
     space,
     warns,
@@ -222,3 +223,32 @@ def test_bad_directions_are_refused():
     ]:
         with pytest.raises(error, match=text):
             ba.dirichletbc(V, orders=(0,), direction=direction)
+
+
+def test_rollers_do_not_catch_on_the_kinks_of_a_second_order_mesh():
+    """A ring is turned rigidly by its rim. Refining resolves the kinks, and must not add strain."""
+    msh, strains = ring(2, "degree 2"), []
+    for level in ba.refine(msh), ba.refine(ba.refine(ba.refine(msh))):
+        V, x = vectors(level), ufl.SpatialCoordinate(level)
+        bore, rim = (
+            facets(level, lambda x, r=r: np.abs(np.hypot(x[0], x[1]) - r) < 2e-3) for r in RADII
+        )
+        bcs = [
+            ba.dirichletbc(V, ufl.perp(x), orders=(0,), facets=rim),
+            ba.dirichletbc(V, orders=(0,), facets=bore, direction="normal"),
+        ]
+        a = elastic(ufl.TrialFunction(V), ufl.TestFunction(V))
+        strains.append(norm(ufl.sym(grad(ba.LinearProblem(a, None, bcs=bcs).solve()))))
+    assert strains[1] < 1.1 * strains[0]
+
+
+def test_an_inner_wall_refuses_data_that_has_the_sign_of_its_normal():
+    V = vectors(msh := cube(2, 2))
+    n, where = ufl.FacetNormal(msh), {"orders": (0,), "facets": plane(msh, 0, 0.5)}
+    with pytest.raises(ValueError, match=r"no outward normal.*as a vector"):
+        ba.dirichletbc(V, 0.1 * n, direction="normal", **where)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    for data in (0.1, 0), 0.1 * n[0] * n:
+        bcs = [ba.dirichletbc(V, data, direction="normal", **where)]
+        w = ba.LinearProblem(elastic(u, v) + inner(u, v) * dx, None, bcs=bcs).solve()
+        assert at(w, 0.5, 0.3)[0] == about(0.1, 1e-12)

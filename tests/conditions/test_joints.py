@@ -260,3 +260,18 @@ def test_a_soft_band_stands_in_for_a_round_hinge():
     B, C = np.linalg.solve([[2, 1], [2, -4]], [-1 / 16, -3 / 64])
     at_hinge = (0.5**4 - 1) / 64 + B * (0.25 - 1) + C * np.log(0.5)
     assert at(w, 0, 0) == about(at_hinge + 5 * 0.5**4 / 64, 0.02)
+
+
+def test_only_a_jump_in_the_stiffness_across_a_joint_counts():
+    V = space(msh := ba.alfeld_split(unit_mesh(comm, 2, 4)))
+    (u, v), x = arguments(V), ufl.SpatialCoordinate(msh)[0]
+    step, back = ufl.conditional(x < 0.5, 1, 100), ufl.conditional(x < 0.5, 100, 1)
+    for across, along, text in [
+        (step, back, "factor of 100"),
+        (1, step, None),
+        (ufl.conditional(x < 0.5, 1e-6, 1e-6 + (x - 0.5)), 1, None),
+        (ufl.conditional(x < 0.5, 0.5 - x, 3 * (x - 0.5)), 1, None),
+    ]:
+        a = (across * u.dx(0) * v.dx(0) + along * u.dx(1) * v.dx(1)) * dx
+        with warns(text):
+            ba.LinearProblem(a, v * dx, bcs=clamped(V, 1)).solve()

@@ -299,3 +299,15 @@ def test_petscs_methods_go_on_after_a_solve_that_fails(kind):
         problem.solve()
     load.value = 1
     assert at(problem.solve(), 0.5) == about(1 / 384, 1e-10)
+
+
+def test_a_beam_that_is_unloaded_onto_its_floor():
+    """Every force is then round-off, and so must not keep the active set changing."""
+    V = space(msh := cube(1, 100))
+    w, v, load = fem.Function(V), ufl.TestFunction(V), fem.Constant(msh, 1.0)
+    half = ufl.conditional(ufl.SpatialCoordinate(msh)[0] > 0.5, load, 0)
+    root = ba.dirichletbc(V, orders=(0, 1), facets=plane(msh, 0, 0))
+    problem = ba.NonlinearProblem((bending(w, v) - half * v) * dx, w, bcs=[root], bounds=(0, 1e-4))
+    problem.solve()
+    load.value = 0
+    assert factorisations(problem) < 30 and norm(w) < 1e-20

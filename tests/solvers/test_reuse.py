@@ -5,7 +5,21 @@ import pytest
 import ufl
 from hypothesis import given
 from hypothesis import strategies as st
-from problems import about, at, ba, bending, clamped, cube, factorisations, fem, mesh, norm, space
+from problems import (
+    about,
+    at,
+    ba,
+    bending,
+    clamped,
+    cube,
+    factorisations,
+    fem,
+    mesh,
+    norm,
+    plate,
+    space,
+    warns,
+)
 from ufl import dx, grad, inner
 
 from basix_alfeld.solvers.nonlinear.reuse import Step, reason_to_renew
@@ -208,3 +222,10 @@ def test_a_point_load_moves_with_its_constant_and_the_factors_stay(is_linear):
     wheel.value = 1.2
     with pytest.raises(ValueError, match="outside the mesh"):
         problem.solve()
+
+
+def test_a_point_that_only_holds_a_constant_says_that_it_stays():
+    V = space(msh := cube(2, 2))
+    loads = [((fem.Constant(msh, 0.3), 0.5), 1.0)]
+    with warns("make the whole point one fem.Constant"):
+        plate(V, clamped(V), point_loads=loads)

@@ -13,8 +13,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..macro import MacroMesh, arc_indices
-from .arcs import MORE_EDGES, SAMPLES, Arcs, chords_as_arcs, cross, edge_ends
+from ..macro import MacroMesh, curved_indices
+from .arcs import SAMPLES, Arcs, cross, edge_ends
+from .facets import MORE_FACETS
 
 _PROBES = np.linspace(0, 1, 2 * len(SAMPLES))
 _BISECTIONS = 52  # one for each bit of a parameter
@@ -44,7 +45,7 @@ def check_arcs(macro: MacroMesh, arcs: Arcs) -> None:
     t = starts[:, None] * (1 - _PROBES) + stops[:, None] * _PROBES
     is_sound = (cross(arcs.rays(t), arcs.tangents(t)) * arcs.sense[:, None] > 0).all(axis=1)
     is_sound &= (arcs.in_subcell(arcs.offsets(_PROBES))[..., 1] < _DEEPEST).all(axis=1)
-    has_arc = arc_indices(macro, arcs) >= 0
+    has_arc = curved_indices(macro, arcs) >= 0
     for end, leaves in enumerate([starts > 0, stops < 1]):
         # The next subcell's facet is opposite the arc's other end.
         facets, tip = edge_ends(arcs.facets)[:, 1 - end], np.array([float(end)])
@@ -54,8 +55,8 @@ def check_arcs(macro: MacroMesh, arcs: Arcs) -> None:
     for a, b in arcs.simplices[~is_sound, :2][:1].tolist():
         raise ValueError(
             f"The arc from {a} to {b} bends too far for its cell: it comes near the cell's middle, "
-            f"or crosses another of its edges. Use shorter edges on the curve ({MORE_EDGES}). At a "
-            "cusp no mesh will do, so cut off its tip."
+            f"or crosses another of its edges. Use shorter edges on the curve ({MORE_FACETS}). At "
+            "a cusp no mesh will do, so cut off its tip."
         )
 
 
@@ -71,7 +72,7 @@ def fans_of(macro: MacroMesh, arcs: Arcs) -> Fans:
         np.r_[stops, starts[at_a], np.ones(len(at_b))],
     )
     subcells = np.r_[arcs.facets, ends[at_a, 1], ends[at_b, 0]]
-    return Fans(pieces, chords_as_arcs(macro.vertices, whole.cells, subcells), whole.sense)
+    return Fans(pieces, Arcs.flat(macro.vertices, whole.cells, subcells), whole.sense)
 
 
 def _own_parts(arcs: Arcs) -> tuple[NDArray, NDArray]:
@@ -91,23 +92,3 @@ def _own_parts(arcs: Arcs) -> tuple[NDArray, NDArray]:
         at_end[leaves] = inner
         parts.append(at_end[:, 0])
     return parts[0], parts[1]
-
-
-def depth_in_wedges(macro: MacroMesh, cells: NDArray, x: NDArray, barycentric: NDArray) -> NDArray:
-    """How far points (point, coordinate) of some cells lie within wedges; below 0 if in none."""
-    assert macro.arcs is not None
-    index = arc_indices(macro, macro.arcs)[cells]
-    index[np.arange(len(cells)), barycentric.argmin(axis=1)] = -1
-    points, facets = np.nonzero(index >= 0)
-    arcs, t = macro.arcs[index[points, facets]], np.full((len(points), 1), 0.5)
-    for step in 0.5 ** np.arange(2, 2 + _BISECTIONS * bool(len(points))):
-        t += step * np.sign(
-            ((x[points, None] - arcs.positions(t)) * arcs.chords[:, None]).sum(axis=2)
-        )
-    # That is the point of the arc which lies over x, if the chord has one under it.
-    beyond = ((x[points, None] - arcs.positions(t)) * arcs.normals(t)).sum(axis=(1, 2))
-    along = ((x[points] - arcs.simplices[:, 0]) * arcs.chords).sum(axis=1) / arcs.lengths**2
-    doubt = arcs.tilt.max(axis=1) * arcs.lengths / 4
-    depths = np.full(len(cells), -np.inf)
-    np.maximum.at(depths, points, np.where((along > 0) & (along < 1), beyond - doubt, -np.inf))
-    return depths

@@ -40,6 +40,13 @@ def lies_on(phi: LevelSet, points: NDArray, sizes: NDArray, tolerances: NDArray)
     return np.abs(here) * steps <= tolerances * np.abs(changes).sum(axis=0)
 
 
+def jets(phi: LevelSet, points: NDArray, sizes: NDArray) -> tuple[NDArray, NDArray]:
+    """The values and gradients at points (point, coordinate) in cells of some sizes."""
+    steps = _STEP * sizes[:, None, None] * np.eye(points.shape[1])
+    ahead, behind = (values(phi, points[:, None] + sign * steps) for sign in (1, -1))
+    return values(phi, points), (ahead - behind) / (2 * _STEP * sizes[:, None])
+
+
 def followed(phi: LevelSet, edges: Arcs) -> Arcs:
     """The arcs of the zero set between the ends of straight edges.
 

@@ -14,17 +14,15 @@ from numpy.typing import NDArray
 
 from ...arrays import padded_groups
 from ...parallel.exchange import Route
-from ..macro import MacroMesh, arc_indices
-from ..quality import CORNER_ANGLE, facet_tilts, least_turns
-from .arcs import MORE_EDGES, SAMPLES, Arcs, chords_as_arcs, edge_ends
+from ..macro import MacroMesh, curved_indices
+from ..quality import CORNER_ANGLE, SMOOTH_ANGLE, facet_tilts, least_turns
+from .arcs import SAMPLES, Arcs, edge_ends
+from .facets import MORE_FACETS
 
 _COARSEST_TURN = np.radians(80)  # a pentagon may stand for a circle, but a square is a square
 _SHARPEST_TIP = np.radians(120)  # that a coarse oval may have
 _STEADY = 0.15  # a coarse curve turns by at least this much of the next turn, even beside a tip
 _EVEN = 1.5  # the greatest ratio of two edges in a row that a mesher puts on a coarse curve
-# An arc's corner that is shallower than this counts as smooth. It changes the solution by less than
-# the error of holding the slope there, which hardly falls as the mesh is refined.
-_SMOOTH = np.radians(5)
 _ALIKE = 0.05  # how far the angles that one circle gives may differ, relatively, from rounding
 
 
@@ -38,7 +36,7 @@ class Outline:
 
     def __init__(self, macro: MacroMesh, marked: NDArray):
         cells, facets = np.nonzero(marked)
-        self.macro, self.edges = macro, chords_as_arcs(macro.vertices, cells, facets)
+        self.macro, self.edges = macro, Arcs.flat(macro.vertices, cells, facets)
         self._chords = as_complex(self.edges.chords)[:, None] * [1, -1]
         self._rounding = 2 * facet_tilts(macro, cells, facets)[:, None]
 
@@ -87,7 +85,7 @@ class Outline:
 
     def shallow_corners(self, arcs: Arcs, among: NDArray) -> list[list[float]]:
         """A few of the corners under `CORNER_ANGLE` that these arcs have with facets `among`."""
-        index = arc_indices(self.macro, arcs)[self.edges.cells, self.edges.facets]
+        index = curved_indices(self.macro, arcs)[self.edges.cells, self.edges.facets]
         series, tilt = self.edges.series.copy(), self._rounding + self.edges.tilt
         series[index >= 0] = arcs.series[index[index >= 0]]
         tilt[index >= 0] += arcs.tilt[index[index >= 0]]
@@ -123,7 +121,7 @@ class Outline:
         other_angles, other_is_known = self.across(angles), self.across(is_known)
         gaps = self.turns - angles + other_angles
         if keeps_corners:
-            largest = np.maximum(np.abs([angles, other_angles]).max(axis=0), _SMOOTH)
+            largest = np.maximum(np.abs([angles, other_angles]).max(axis=0), SMOOTH_ANGLE)
             is_smooth &= ~(is_known & other_is_known & (np.abs(gaps) > largest))
         angles += is_smooth * gaps * np.where(is_known == other_is_known, 0.5, ~is_known)
         angles = np.where(is_smooth | is_known, angles, -(is_smooth * angles)[:, ::-1])
@@ -141,7 +139,7 @@ class Outline:
         # A parabola's tangent errs by a quarter of its angle's cube, and as the curvature changes.
         lengths = np.abs(self._chords)
         changes = np.abs(angles + self.across(angles / lengths) * lengths) * (
-            np.abs(turns) < _SMOOTH
+            np.abs(turns) < SMOOTH_ANGLE
         )
         doubt = (np.abs(angles) ** 3 + changes / 4).max(axis=1)
         return self.with_tilts(arcs, self._is_bent(arcs), True, doubt)
@@ -160,11 +158,18 @@ class Outline:
         is_joint = turns < CORNER_ANGLE
         near = np.maximum(angles, self.across(angles) * is_joint).max(axis=1)
         allowed = (is_rough * near / 2)[:, None]
-        allowed = np.maximum(allowed + self.across(allowed), _SMOOTH * is_joint * is_bent[:, None])
+        allowed = np.maximum(
+            allowed + self.across(allowed), SMOOTH_ANGLE * is_joint * is_bent[:, None]
+        )
         misfits = np.where(is_joint, turns, np.abs(turns - np.pi / 2))
         misfits[misfits > allowed] = 0
         # Where the curvature vanishes, edges may be straight and still have a turn to cover.
         matters = is_bent | (is_joint & (misfits > self._rounding / 2)).any(axis=1)
+        normals = as_complex(arcs.normal(np.array([[0.0], [1.0]])))
+        # An inner edge may face the other way from the one that it continues.
+        others = self.across(normals)
+        gaps = (others * np.sign((others / normals).real) - normals) * (is_joint & (misfits > 0))
+        arcs = arcs.leaning(as_vectors(gaps @ np.array([1 - SAMPLES, SAMPLES]) / 2))
         return replace(arcs, tilt=np.maximum(2 * misfits.T, least).T)[matters]
 
     def _is_bent(self, arcs: Arcs) -> NDArray:
@@ -192,5 +197,5 @@ def too_coarse(corners: list[list[float]]) -> str:
         f"The boundary turns steadily at {corners[0]}, as a curve does, but by "
         f"{np.degrees(CORNER_ANGLE):.0f} degrees or more at a vertex, so that is taken for a true "
         "corner. If it is a curve, give alfeld_split a level set or a mesh of higher order, or "
-        f"give the curve more edges, at least 9 to a circle ({MORE_EDGES})."
+        f"give the curve more edges, at least 9 to a circle ({MORE_FACETS})."
     )

@@ -31,7 +31,7 @@ USELESS = 1e-3  # more gets an error
 MARGIN = ACCURATE / CONVERGED  # the factor by which a step may underestimate the error
 SHRUNK = 1e-3  # a field that is only round-off is measured against this much of its largest size
 VANISHED = 1e-30  # below this much of that size it is zero, though its steps may shrink for ever
-_TINY = 1e-100  # a smaller field counts as zero in any units, before the squares in norms underflow
+TINY = 1e-100  # a smaller field counts as zero in any units, before the squares in norms underflow
 UNDERFLOW = 1e-130  # and so does a smaller residual
 _SAMPLES = 6  # a row's terms may cancel on one random vector, but not on this many
 
@@ -124,7 +124,7 @@ class Gauge:
         peaks: NDArray | float = 0,
         shrunk: float = VANISHED / CONVERGED,
     ):
-        self.system, self.least, self.peaks = system, np.maximum(least, _TINY), peaks
+        self.system, self.least, self.peaks = system, np.maximum(least, TINY), peaks
         self.norms, self._shrunk = system.constraints.norms, shrunk
 
     def sizes(self, y: NDArray) -> NDArray:

@@ -89,7 +89,7 @@ class ActiveSet:
             if not np.isfinite(constraints.norms(push)).all():
                 return None
             equations.assemble(self._tangent, y)
-            linearised = Complementarity(equations, y, bounds, self._tangent.matrix, solver)
+            linearised = Complementarity(equations, y, bounds, self._tangent.matrix, solver, peaks)
             has_factors = active is not None and solver.is_ready
             if active is None:
                 active = linearised.touching()

@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ...parallel.exchange import anywhere
-from ..accuracy.gauge import LAST_DIGITS, SHRUNK, System
+from ..accuracy.gauge import LAST_DIGITS, ROUND_OFF, SHRUNK, TINY, VANISHED, System
 from ..equations import Equations
 from ..errors import SingularError
 from ..petsc.operators import add_to_diagonal, diagonal, hold, multiply
@@ -45,6 +45,7 @@ class Complementarity:
         bounds: The lower and the upper bounds, infinite where there is none.
         tangent: The Jacobian at y, which stays as it is.
         solver: Its matrix is overwritten for each factorisation.
+        peaks: The size of each field in the initial guess.
     """
 
     def __init__(
@@ -54,7 +55,9 @@ class Complementarity:
         bounds: tuple[NDArray, NDArray],
         tangent: PETSc.Mat,
         solver: Preconditioner,
+        peaks: NDArray,
     ):
+        self._zero = equations.constraints.by_dof(np.maximum(VANISHED * peaks, TINY))
         self._equations, self._y, (self._lower, self._upper) = equations, y, bounds
         self._tangent, self._solver, self._constraints = tangent, solver, equations.constraints
         self._push, stiffness = equations.residual(y), diagonal(tangent)
@@ -78,27 +81,37 @@ class Complementarity:
         is_high = (self._y >= self._upper - gap) & (self._push >= 0)
         return np.where(is_low | (self._lower == self._upper), LOWER, is_high * UPPER)
 
-    def exchanged(self, active: NDArray, y: NDArray, push: NDArray, error: float = 0) -> NDArray:
+    def exchanged(
+        self, active: NDArray, y: NDArray, push: NDArray, error: float | None = None
+    ) -> NDArray:
         """The set without the DOFs that pull on their bound, and with those that pass theirs.
 
-        Any pull counts. Round-off in a stiff part can exceed the force that lifts it off, so a
-        threshold would hold it down. Freeing a DOF for mere round-off does no harm.
+        Any pull counts, unless the solution has vanished. Round-off in a stiff part can exceed the
+        force that lifts it off, so a threshold would hold it down. Freeing a DOF for mere round-off
+        does no harm.
 
         Args:
             active: The set with which y was found.
             y: The solution for that set.
             push: The forces on the held DOFs once the others are in balance.
-            error: The relative error of y, by which it may pass a bound.
+            error: The relative error of y, if that is known.
         """
         gap = self._gap(active, y, error)
         passes = np.where(y < self._lower - gap, LOWER, (y > self._upper + gap) * UPPER)
-        pulls = (active * push < 0) & (self._lower < self._upper)
+        stiffness = np.where(np.isfinite(self._stiffness), self._stiffness, 0)
+        pulls = (-active * push > stiffness * self._zero) & (self._lower < self._upper)
         return np.where(active == FREE, passes, np.where(pulls, FREE, active))
 
-    def _gap(self, active: NDArray, y: NDArray, error: float = 0) -> NDArray:
-        """For each DOF, the distance that is no more than the error of a solution y."""
-        sizes = np.maximum(self._constraints.norms(y), self.held(active).least)
-        return max(TOUCHING, error) * self._constraints.by_dof(sizes)
+    def _gap(self, active: NDArray, y: NDArray, error: float | None = None) -> NDArray:
+        """For each DOF, a distance that may be the error of a solution y.
+
+        One that has had no correction has the round-off of the step that led to it.
+        """
+        norms = self._constraints.norms
+        gaps = max(TOUCHING, error or 0) * np.maximum(norms(y), self.held(active).least)
+        if error is None:
+            gaps = np.maximum(gaps, ROUND_OFF * norms(y - self._y))
+        return np.maximum(self._constraints.by_dof(gaps), self._zero)
 
     def _differ(self, active: NDArray, y: NDArray, other: NDArray) -> bool:
         return anywhere(self._constraints.comm, (np.abs(y - other) > self._gap(active, y)).any())

@@ -7,27 +7,33 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import TypeVar
 
 import basix
 import numpy as np
 from numpy.typing import NDArray
 
-from ...parallel.exchange import Route, anywhere
+from ...parallel.exchange import Route, anywhere, local_size, share
 from ...parallel.failures import together, warn_once
 from ...reference.polynomials import barycentric, lagrange_element, sub_simplices
-from ..macro import Ancestry, MacroMesh, arc_indices, facet_entities, spanned_entities
+from ..macro import Ancestry, MacroMesh, curved_indices, facet_entities, spanned_entities
 from ..quality import facet_tilts
-from . import levelsets
-from .arcs import SAMPLES, Arcs, chords_as_arcs, edge_ends
+from . import levelsets, surfaces
+from .arcs import Arcs
+from .facets import MORE_FACETS, CurvedFacets, facet_corners
 from .fans import check_arcs
 from .levelsets import LevelSet
 from .outline import Outline, too_coarse
+from .patches import Patches
+from .quadrics import fitted_quadrics
 
 _ROUND_OFF = 1e-13  # of a coordinate, after a root has been found
 
+Curved = TypeVar("Curved", bound=CurvedFacets)
+
 
 def bend(macro: MacroMesh, curved: bool | Sequence[LevelSet], order: NDArray) -> None:
-    """Set `macro.arcs` or, in 3D, `macro.stands_for_curve`.
+    """Set `macro.curved` and, in 3D, `macro.stands_for_curve`.
 
     Args:
         macro: A mesh that has neither.
@@ -37,95 +43,141 @@ def bend(macro: MacroMesh, curved: bool | Sequence[LevelSet], order: NDArray) ->
     is_high_order = macro.parent.geometry.cmaps[0].degree > 1
     if macro.tdim == 1 or not (curved or is_high_order):
         return
-    if is_high_order and curved is True:  # straight edges with nodes on them say nothing more
-        is_high_order = anywhere(
-            macro.comm, (_bent_by_geometry(macro, order) & macro.boundary).any()
-        )
-    if not isinstance(curved, bool):
-        followers = _facets_on(macro, curved)
+    level_sets, followers = [] if isinstance(curved, bool) else curved, []
+    if level_sets:
+        followers = _facets_on(macro, level_sets)
         facets = np.any(followers, axis=0)
     else:
-        facets = _bent_by_geometry(macro, order) if is_high_order else np.array(macro.boundary)
-    if not isinstance(curved, bool) or is_high_order:
-        # In 3D a curved edge of the boundary bends the inner faces at it too.
-        is_apart = (macro.tdim == 2) | (
-            _outer_vertices(macro)[:, facet_entities(macro.tdim, 0)].sum(axis=2) < 2
-        )
-        _warn_of_inner_facets(macro, facets & ~macro.boundary & is_apart)
+        facets = _bent_by_geometry(macro, order) if is_high_order else np.zeros_like(macro.boundary)
+    # In 3D a curved edge of the boundary bends the inner faces at it too.
+    outer_vertices = _outer_vertices(macro)[:, facet_entities(macro.tdim, 0)].sum(axis=2)
+    _warn_of_inner_facets(
+        macro, facets & ~macro.boundary & ((macro.tdim == 2) | (outer_vertices < 2))
+    )
 
-    if macro.tdim == 3:
-        macro.stands_for_curve = facets & macro.boundary
-        if anywhere(macro.comm, macro.stands_for_curve.any()):
-            message = (
-                "In 3D the domain is the polyhedron of the mesh's vertices, so a curved boundary "
-                "is only second-order accurate, whatever the degree. Mesh it finely."
-            )
-            warn_once(macro.comm, message)
+    # Flat facets with nodes on them say no more than their vertices do.
+    is_traced = curved is True and not anywhere(macro.comm, (facets & macro.boundary).any())
+    geometry = None if level_sets or is_traced else order
+    if macro.tdim == 2:
+        set_curved(macro, _arcs(macro, level_sets, followers, geometry))
         return
+    macro.stands_for_curve = (facets | is_traced) & macro.boundary
+    if anywhere(macro.comm, macro.stands_for_curve.any()):
+        set_curved(macro, _patches(macro, level_sets, followers, geometry))
 
+
+def _arcs(
+    macro: MacroMesh,
+    level_sets: Sequence[LevelSet],
+    followers: list[NDArray],
+    order: NDArray | None,
+) -> Arcs:
+    """From level sets, or with the cells' `order` from the geometry, or else from the vertices."""
     outline = Outline(macro, macro.boundary)
-    if not isinstance(curved, bool):
-        arcs = _following(outline, curved, followers)
-    elif is_high_order:
-        offsets = _geometry_offsets(macro, order, *np.nonzero(macro.boundary))
-        arcs = outline.interpolated(outline.edges.through(offsets))
+    if level_sets:
+        return _following(outline, level_sets, followers)
+    if order is not None:
+        cells, facets = np.nonzero(macro.boundary)
+        offsets = _geometry_offsets(macro, order, cells, facets, Arcs.samples())
+        return outline.interpolated(outline.edges.through(offsets))
+    if corners := outline.coarse_corners(macro.boundary):
+        warn_once(macro.comm, too_coarse(corners))
+    return outline.traced(keeps_corners=True)
+
+
+def _patches(
+    macro: MacroMesh,
+    level_sets: Sequence[LevelSet],
+    followers: list[NDArray],
+    order: NDArray | None,
+) -> Patches:
+    """The same in 3D. If a face cannot follow its surface, there are none."""
+    shell = surfaces.Shell(macro)
+    faces, kinds = shell.faces, np.full(len(shell.faces), -1)
+    if level_sets:
+        kinds = surfaces.followed_sets(shell, level_sets, followers)
+        patches = surfaces.bent(shell, level_sets, kinds, surfaces.planes(shell))
+    elif order is not None:
+        offsets = _geometry_offsets(macro, order, faces.cells, faces.facets, Patches.samples())
+        patches = faces.through(offsets)
     else:
-        if corners := outline.coarse_corners(macro.boundary):
-            warn_once(macro.comm, too_coarse(corners))
-        arcs = outline.traced(keeps_corners=True)
-    set_arcs(macro, arcs)
+        patches = surfaces.bent(shell, [], kinds, fitted_quadrics(shell))
+    lost = faces.simplices[~surfaces.is_sound(patches), :3].mean(axis=1)[:1].tolist()
+    if places := macro.comm.allreduce(lost):
+        message = (
+            f"The mesh is too coarse for its surface at {np.round(places[0], 6).tolist()}, where a "
+            "face cannot follow it. So the domain stays the polyhedron of the vertices, which is "
+            f"second-order accurate and can only be clamped. Use smaller faces there "
+            f"({MORE_FACETS})."
+        )
+        warn_once(macro.comm, message)
+        return faces[:0]
+    return shell.with_tilts(patches, is_rough=not level_sets)
 
 
-def set_arcs(macro: MacroMesh, arcs: Arcs) -> None:
-    """Make the domain end at these arcs of owned cells."""
-    with together(macro.comm):
-        check_arcs(macro, arcs)
-    if anywhere(macro.comm, len(arcs)):
-        macro.arcs = with_ghosts(macro, arcs)
+def set_curved(macro: MacroMesh, curved: CurvedFacets) -> None:
+    """Make the domain end at these facets of owned cells."""
+    if isinstance(curved, Arcs):
+        with together(macro.comm):
+            check_arcs(macro, curved)
+    if anywhere(macro.comm, len(curved)):
+        macro.curved = with_ghosts(macro, curved)
 
 
-def with_ghosts(macro: MacroMesh, arcs: Arcs) -> Arcs:
-    """The arcs of owned cells, and then those of ghost cells."""
+def with_ghosts(macro: MacroMesh, curved: Curved) -> Curved:
+    """The curved facets of owned cells, and then those of ghost cells."""
     ghosts = np.arange(macro.num_owned, macro.num_cells)
     route, asked = Route.to_owners(macro.entities[-1].index_map, ghosts)
-    index = arc_indices(macro, arcs)[asked]
+    index = curved_indices(macro, curved)[asked]
     cells, facets = np.nonzero(route.reply(index) >= 0)
-    extra = chords_as_arcs(
-        macro.vertices, np.r_[arcs.cells, ghosts[cells]], np.r_[arcs.facets, facets]
+    every = curved.flat(
+        macro.vertices, np.r_[curved.cells, ghosts[cells]], np.r_[curved.facets, facets]
     )
-    for own, all_rows in (arcs.series, extra.series), (arcs.tilt, extra.tilt):
+    for name in "series", "tilt", "lean":
+        own, all_rows = getattr(curved, name), getattr(every, name)
         padded = np.concatenate([own, np.zeros((1, *own.shape[1:]))])
         all_rows[:] = np.concatenate([own, route.reply(padded[index])[cells, facets]])
-    return extra
+    return every
 
 
-def inherited(macro: MacroMesh, ancestry: Ancestry, arcs: Arcs, pinned: bool) -> Arcs:
-    """The pieces of a coarser mesh's arcs that belong to owned cells. Not collective.
+def inherited(macro: MacroMesh, ancestry: Ancestry, curved: Curved, pinned: bool) -> Curved:
+    """The parts of a coarser mesh's curved facets that belong to owned cells. Not collective.
 
-    They are pinned if the mesh's vertices have been moved onto the arcs.
+    They may be pinned if all the mesh's vertices have been moved onto those facets.
     """
-    within = spanned_entities(2, 1, ancestry.simplices)
-    index = arc_indices(ancestry.macro, arcs)[ancestry.cells[:, None], within]
+    tdim, corners = macro.tdim, facet_corners(macro.tdim)
+    within = spanned_entities(tdim, tdim - 1, ancestry.simplices)
+    index = curved_indices(ancestry.macro, curved)[ancestry.cells[:, None], within]
     cells, facets = np.nonzero((within >= 0) & (index >= 0))
-    whole = arcs[index[cells, facets]]
-    ends = ancestry.simplices[cells[:, None], edge_ends(facets), edge_ends(whole.facets)[:, 1:]]
-    pieces = chords_as_arcs(macro.vertices, cells, facets)
-    offsets = whole.offsets(ends[:, :1] * (1 - SAMPLES) + ends[:, 1:] * SAMPLES)
-    tilt = whole.tilt[:, :1] * (1 - ends) + whole.tilt[:, 1:] * ends
-    return replace(pieces.through(offsets, pinned), tilt=tilt)
+    whole = curved[index[cells, facets]]
+    own = ancestry.simplices[
+        cells[:, None, None], corners[facets, :, None], corners[whole.facets, None]
+    ]
+    return whole.within(curved.flat(macro.vertices, cells, facets), own, pinned)
 
 
-def _geometry_offsets(macro: MacroMesh, order: NDArray, cells: NDArray, facets: NDArray) -> NDArray:
+def midpoint_offsets(macro: MacroMesh) -> NDArray:
+    """From the middle of each edge to the curved boundary, shape (cell, edge, coordinate)."""
+    curved, (index_map, of_cell), tdim = macro.curved, macro.parent_entities[1], macro.tdim
+    assert curved is not None
+    middles = np.eye(tdim)[np.array(sub_simplices(tdim - 1, 1))].mean(axis=1)[:, 1:]
+    offsets = np.full((local_size(index_map), tdim), -np.inf)
+    edges = of_cell[curved.cells[:, None], facet_entities(tdim, 1)[curved.facets]]
+    offsets[edges] = curved.offset(middles)
+    return np.nan_to_num(share(index_map, offsets), neginf=0)[of_cell]
+
+
+def _geometry_offsets(
+    macro: MacroMesh, order: NDArray, cells: NDArray, facets: NDArray, s: NDArray
+) -> NDArray:
     """How far the parent's geometry is from flat facets, shape (facet, point, coordinate).
 
-    On edges the points are `SAMPLES`. Not collective.
+    The points have the parameters s. Not collective.
     """
     tdim, geometry = macro.tdim, macro.parent.geometry
     degree, variant = geometry.cmaps[0].degree, basix.LagrangeVariant(geometry.cmaps[0].variant)
     element = basix.create_element(basix.ElementFamily.P, macro.cell_type, degree, variant)
-    on_facet = barycentric(
-        SAMPLES[:, None] if tdim == 2 else np.array(lagrange_element(2, degree).points)
-    )
+    on_facet = barycentric(s)
     vertices = order[cells[:, None], np.array(sub_simplices(tdim, tdim - 1))[facets]]
     kinds, kind_of = np.unique(vertices, axis=0, return_inverse=True)
     offsets = np.zeros((len(cells), len(on_facet), tdim))
@@ -141,7 +193,9 @@ def _geometry_offsets(macro: MacroMesh, order: NDArray, cells: NDArray, facets: 
 def _bent_by_geometry(macro: MacroMesh, order: NDArray) -> NDArray:
     """The facets (owned cell, facet) that leave their plane by more than rounding."""
     cells, facets = np.indices(macro.boundary.shape).reshape(2, -1)
-    offsets = _geometry_offsets(macro, order, cells, facets)
+    degree = macro.parent.geometry.cmaps[0].degree
+    nodes = np.array(lagrange_element(macro.tdim - 1, degree).points)
+    offsets = _geometry_offsets(macro, order, cells, facets, nodes)
     heights = np.abs(offsets @ macro.outward_normals(cells, facets)[..., None]).max(axis=(1, 2))
     sizes = np.linalg.norm(np.ptp(macro.facet_vertices(cells, facets), axis=1), axis=1)
     return (4 * heights > sizes * facet_tilts(macro, cells, facets)).reshape(macro.boundary.shape)
