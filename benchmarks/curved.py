@@ -1,10 +1,11 @@
-"""A simply supported disc of 30,000 cells beside its polygon, from the mesh to the solution."""
+"""Simply supported curved bodies beside their polygons, from the mesh to the solution."""
 
 import warnings
 
 import numpy as np
 import ufl
-from common import fresh, least, main, table, timed
+from common import fresh, least, main, peak_mb, table, timed
+from parts import meshed
 from problems import MPI, ba, fem, stiffness
 from scipy.spatial import Delaunay
 
@@ -36,5 +37,34 @@ def rows():
         yield ["C^{}, degree {}".format(*element), polygon, curve, curve / polygon]
 
 
+def solve_solid(name: str, size: float, curved: bool) -> dict[str, float]:
+    def job(parent, level_sets):
+        V = fem.functionspace(
+            ba.alfeld_split(parent, curved=curved and level_sets), ba.element(3, 1)
+        )
+        bcs = [ba.dirichletbc(V, orders=(0,))]
+        problem = ba.LinearProblem(stiffness(V, 2), ufl.TestFunction(V) * ufl.dx, bcs=bcs)
+        problem.solve()
+        return problem.A.getSize()[0]
+
+    warnings.simplefilter("ignore")
+    job(*meshed("ball", 0.7))
+    part = meshed(name, size)
+    dofs, seconds = timed(lambda: job(*part))
+    return {"dofs": dofs, "seconds": seconds, "memory": peak_mb()}
+
+
+def solid_rows():
+    for name, size in ("ball", 0.13), ("bracket", 0.14):
+        flat, curved = (fresh(solve_solid, name, size, curved) for curved in (False, True))
+        ratios = [curved[figure] / flat[figure] for figure in ("seconds", "memory")]
+        yield [name, curved["dofs"], flat["seconds"], curved["seconds"], *ratios]
+
+
+def report():
+    table(["Element", "Polygon (s)", "Disc (s)", "Ratio"], rows())
+    table(["Part", "DOFs", "Polyhedron (s)", "Solid (s)", "Ratio", "Of memory"], solid_rows())
+
+
 if __name__ == "__main__":
-    main(lambda: table(["Element", "Polygon (s)", "Disc (s)", "Ratio"], rows()))
+    main(report)

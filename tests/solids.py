@@ -54,9 +54,7 @@ PARTS = {
         7 * pi / 6,
         5 * pi,
     ),
-    "torus": Part(
-        lambda occ: occ.addTorus(0, 0, 0, 1, 0.5), [ring(1, 0.5)], pi**2 / 2, 2 * pi**2
-    ),
+    "torus": Part(lambda occ: occ.addTorus(0, 0, 0, 1, 0.5), [ring(1, 0.5)], pi**2 / 2, 2 * pi**2),
     "drum": Part(lambda occ: rod(occ, 1, 0, 1), [cylinder(1)], pi, 4 * pi),
     "pipe": Part(
         lambda occ: occ.cut(rod(occ, 1, 0, 1), rod(occ, 0.6, 0, 1)),

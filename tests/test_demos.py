@@ -158,6 +158,12 @@ def test_strain_gradient(demo, gmsh):
     assert number("l = 0.5, stress concentration") == about(strain_gradient_ring(0.5), rel=1e-4)
 
 
+def test_void(demo, gmsh):
+    number = demo("void", "--size", 0.4)
+    assert number("At the void, displacement") == about(0.2515809734, rel=1e-3)
+    assert number("At the void, hoop stress") == about(1.3221271896, rel=1e-2)
+
+
 def test_perforated(demo, gmsh):
     coarse, fine = demo("perforated"), demo("perforated", "--size", 0.05, "--degree", 4)
     assert coarse("Area over the exact one") == pytest.approx(1, abs=3e-5)

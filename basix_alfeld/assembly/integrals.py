@@ -79,7 +79,8 @@ class Integral:
         """What a curved boundary's rule must do.
 
         The highest derivatives that a test function has in L2 are where its pieces differ, so it is
-        their squares that must stay positive. A load gets the same rule, and so the same solid.
+        their squares that must stay positive. A load and a mass get the same rule, and so the same
+        solid.
         """
         lowering, degree = self.lowering, self._metadata.get("quadrature_degree", -1)
         is_fixed = self._metadata.get("quadrature_rule", "default") != "default" or any(
@@ -92,6 +93,7 @@ class Integral:
         ]
         definite = [max((f.stored.degree or 0) - n, 0) for f, n in zip(tests, orders, strict=True)]
         degree = self._default_degree() if degree < 0 else degree
+        degree = max([degree, *(2 * (f.stored.degree or 0) for f in tests)])
         return Demand(None if is_fixed else degree, max(definite, default=None))
 
     def linear_parts(self) -> list[tuple[Terms, Integral]]:

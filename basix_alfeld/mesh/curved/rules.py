@@ -65,7 +65,7 @@ def cell_pieces(
         subcells, changes = slivers.volume_changes(macro, curved)
         return _on_own_rule(subcells, points, changes[:, None] * weights / weights.sum())
     if (key := (__name__, demand)) not in macro.cache:
-        found = slivers.sliver_points(macro, curved, max(demand.degree, 2 * (demand.definite or 0)))
+        found = slivers.sliver_points(macro, curved, demand.degree)
         if demand.definite is not None:
             found = slivers.made_definite(macro, found, demand.definite)
         macro.cache[key] = list(_padded(found))

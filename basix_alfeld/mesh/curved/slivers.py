@@ -133,47 +133,67 @@ def _in_subcells(macro: MacroMesh, subcells: NDArray, x: NDArray) -> NDArray:
 
 def volume_changes(macro: MacroMesh, patches: Patches) -> tuple[NDArray, NDArray]:
     """The subcells whose volumes the slivers change, and by how much. None loses all of it."""
-    found = sliver_points(macro, patches, 0)
-    subcells, index = np.unique(found.subcells, return_inverse=True)
-    least = (_LEAST_SHARE - 1) * macro.volumes[subcells // 4] / 4
-    return subcells, np.maximum(np.bincount(index, found.weights, len(subcells)), least)
+    changes = (_shares(macro, sliver_points(macro, patches, 0))[1] - 1) * _volumes(macro)
+    return np.flatnonzero(changes), changes[changes != 0]
 
 
 def made_definite(macro: MacroMesh, found: Points, degree: int) -> Points:
     """A rule that gives the square of a polynomial of this degree a positive integral on a subcell.
 
     A flat cell with all its vertices on a concave surface lies outside the solid, and what the
-    rule leaves of it is only its error. So such a subcell's rule is mixed with the flat one, scaled
-    to the same volume, just as far as is needed. Not collective.
+    rule leaves of it is only its error. So such a subcell's rule is mixed with the flat one, just
+    as far as is needed. Not collective.
     """
+    flat, means = mean_rule(3, 2 * degree)
+    least, (shares, wanted) = _least_eigenvalues(macro, found, degree), _shares(macro, found)
+    is_weak = least < _LEAST_SHARE / 2
+    kept = np.where(is_weak, 0.0, 1.0)
+    is_mixed = is_weak & (shares > _LEAST_SHARE)
+    kept[is_mixed] = (shares - _LEAST_SHARE / 2)[is_mixed] / (shares - least)[is_mixed]
+    kept *= np.minimum(wanted / np.maximum(shares, _LEAST_SHARE), 1)
+    changed = np.flatnonzero((kept < 1) | (wanted != shares))
+    added = (wanted - 1 - kept * (shares - 1)) * _volumes(macro)
+    return Points(
+        np.r_[found.subcells, np.repeat(changed, len(means))],
+        np.r_[found.points, np.tile(flat[:, 1:], (len(changed), 1))],
+        np.r_[found.weights * kept[found.subcells], np.kron(added[changed], means)],
+    )
+
+
+def _volumes(macro: MacroMesh) -> NDArray:
+    return np.repeat(macro.volumes[: macro.num_owned] / 4, 4)
+
+
+def _shares(macro: MacroMesh, found: Points) -> tuple[NDArray, NDArray]:
+    """How much of each owned subcell's volume a rule leaves, and how much it should.
+
+    The rule is poor at a face between two subcells if its lines run along it. So a subcell that is
+    left with too little takes it from the others of its cell.
+    """
+    shares = 1 + np.bincount(found.subcells, found.weights, 4 * macro.num_owned) / _volumes(macro)
+    wanted = np.maximum(shares, _LEAST_SHARE).reshape(-1, 4)
+    lacks, spare = wanted - shares.reshape(-1, 4), wanted - _LEAST_SHARE
+    given = lacks.sum(axis=1) / np.maximum(spare.sum(axis=1), _ROUND_OFF)
+    return shares, (wanted - np.minimum(given, 1)[:, None] * spare).ravel()
+
+
+def _least_eigenvalues(macro: MacroMesh, found: Points, degree: int) -> NDArray:
+    """For each owned subcell, the least ratio of a square's integral to its flat integral."""
     flat, means = mean_rule(3, 2 * degree)
     table = bernstein(degree, flat)
     orthonormal = np.linalg.inv(np.linalg.cholesky(table.T * means @ table)).T
     is_cut = np.isin(found.subcells, found.subcells[found.weights < 0])
     subcells, members = padded_groups(found.subcells[is_cut])
-    volumes, points = macro.volumes[subcells // 4] / 4, barycentric(found.points[is_cut])
-    weights = found.weights[is_cut][members] * (members >= 0) / volumes[:, None]
-    least = np.empty(len(subcells))
+    points = barycentric(found.points[is_cut])
+    weights = found.weights[is_cut][members] * (members >= 0) / _volumes(macro)[subcells, None]
+    least = np.ones(4 * macro.num_owned)
     for part in np.array_split(np.argsort((members >= 0).sum(axis=1)), members.size // 50_000 + 1):
         width = (members[part] >= 0).sum(axis=1).max(initial=0)
         values = bernstein(degree, points[members[part, :width].ravel()]) @ orthonormal
         values = values.reshape(len(part), width, len(orthonormal))
         gram = values.swapaxes(1, 2) * weights[part, None, :width] @ values
-        least[part] = 1 + np.linalg.eigvalsh(gram)[:, 0]
-    is_weak = least < _LEAST_SHARE / 2
-    share = np.maximum(1 + weights[is_weak].sum(axis=1), _LEAST_SHARE)
-    mix = (_LEAST_SHARE / 2 - least[is_weak]) / (share - least[is_weak])
-
-    kept = np.ones(4 * macro.num_owned)
-    kept[subcells[is_weak]] = 1 - mix
-    return Points(
-        np.r_[found.subcells, np.repeat(subcells[is_weak], len(means))],
-        np.r_[found.points, np.tile(flat[:, 1:], (len(mix), 1))],
-        np.r_[
-            found.weights * kept[found.subcells],
-            np.kron(mix * (share - 1) * volumes[is_weak], means),
-        ],
-    )
+        least[subcells[part]] += np.linalg.eigvalsh(gram)[:, 0]
+    return least
 
 
 def _face_rule(comm: MPI.Comm, patches: Patches, degree: int) -> tuple[NDArray, NDArray]:
