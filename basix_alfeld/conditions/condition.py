@@ -16,6 +16,8 @@ from ..space.equations import Equations
 from ..space.layout import Field
 from ..symbolic.lowering import Lowering
 
+GIVES_WAY = 1e9  # the priority of an equation that yields to those of all conditions
+
 
 class Tie(NamedTuple):
     """The moments that take the place of a block's DOFs on a facet of some cells.
@@ -23,6 +25,7 @@ class Tie(NamedTuple):
     Attributes:
         weights: The combination of the fields whose DOFs those are, shape (cell, field).
         moments: Shape (cell, moment, field, reference function); None for the DOFs themselves.
+        gives_way: Whether it yields to the ties of all conditions, as its equations then do.
     """
 
     block: DofBlock
@@ -30,6 +33,7 @@ class Tie(NamedTuple):
     fields: tuple[int, ...]
     weights: NDArray
     moments: NDArray | None
+    gives_way: bool = False
 
 
 class Condition(ABC):

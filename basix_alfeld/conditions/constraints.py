@@ -144,6 +144,7 @@ class Constraints:
             joined |= {tuple(indices[i] for i in own) for own in bc.joined_fields}
             for tie in bc.ties([layout.fields[i] for i in indices], level):
                 ties.append(tie._replace(fields=tuple(indices[i] for i in tie.fields)))
+        ties.sort(key=lambda tie: not tie.gives_way)
         # Those are the fields of sub-spaces, so two sets that meet lie one within the other.
         largest = sorted(a for a in joined if not any(set(a) < set(b) for b in joined))
         on_edges = [

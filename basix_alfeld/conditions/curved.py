@@ -9,6 +9,8 @@ differentiated by D_l. The equations stay with the entities that have the DOFs:
   Derivatives there come from Taylor's formula at the edge. Those that the edge's DOFs do not fix
   are interpolated between its ends.
 - On the facet, so are as many Legendre moments as it has DOFs of order l.
+- If it has none for the value, that would drift wherever the facet leaves its chord, as the slope
+  times the offset. So the slope's DOFs hold the value's moments, unless a condition needs them.
 
 If the domain ends at the chords, as with `dirichletbc(curved=True)` on a straight mesh, values on
 the arc come from Taylor's formula at the chord. No integral sees the sliver between the two, so a
@@ -41,12 +43,15 @@ from ..symbolic.analysis import factorise
 from ..symbolic.graph import ALONG, ZERO, Graph, Jet
 from ..symbolic.lowering import Lowering
 from ..symbolic.program import Program
-from .condition import Tie
+from .condition import GIVES_WAY, Tie
 from .directions import Part
 from .ties import closure_dofs
 
 _ANY_FUNCTION = -1  # the source of jets that stand for the function under the condition
 _EXTRA_DEGREE = 16  # beyond what a flat facet needs; enough for a sixth of a circle
+# A slope that holds a value magnifies that value's error by the facet's size over its height. So
+# the element must have orders of accuracy to spare, and a flatter facet is left to drift a little.
+_LEAST_LEVER_DEGREE, _LEAST_LEVER = 5, 3e-3
 
 
 def normal_derivative(graph: Graph, node: int, order: int) -> int:
@@ -116,20 +121,32 @@ class CurvedConditions:
             for block in (block for block in self.blocks if set(block.vertices) < corners):
                 for order in (order for order in self._data if order <= block.order):
                     yield self._on_rim(curved, block, order)
-            for block in self._facet_blocks(curved):
-                yield self._on_facets(curved, block)
+        for curved, block, order in self._on_faces(owned, 1):
+            yield self._on_facets(curved, block, order)
 
     def ties(self) -> Iterator[Tie]:
-        for curved in facet_batches(self._curved, self.basis.dim):
-            for block in self._facet_blocks(curved):
-                s, moments = self._moments(curved, block)
-                weighted = (
-                    moments[:, :, None]
-                    * self._weights(facet_site(curved, s))[:, 0].T.swapaxes(1, 2)[:, None]
-                )
-                rows = weighted @ self._basis_on(curved, s, block.order)[:, None]
-                rows *= self._signs(curved, block)[:, None, None, None]
-                yield Tie(block, curved.cells, self._part.fields, self._in_middle(curved), rows)
+        for curved, block, order in self._on_faces(self._curved, self.basis.dim):
+            s, moments = self._moments(curved, block, order)
+            weights = self._weights(facet_site(curved, s))[:, 0].transpose(2, 0, 1)
+            weighted = moments[:, :, None] * weights[:, None]
+            rows = weighted @ self._basis_on(curved, s, order)[:, None]
+            rows *= self._signs(curved, block)[:, None, None, None]
+            middle = self._in_middle(curved)
+            yield Tie(block, curved.cells, self._part.fields, middle, rows, order < block.order)
+
+    def _on_faces(
+        self, every: CurvedFacets, cost: int
+    ) -> Iterator[tuple[CurvedFacets, DofBlock, int]]:
+        """Batches of facets, each with a block of its DOFs and the order l that this holds."""
+        for curved in facet_batches(every, cost):
+            facet = self.macro.tdim - 1, curved.facets[0]
+            blocks = {block.order: block for block in self.blocks if block.entity == facet}
+            yield from ((curved, blocks[order], order) for order in self._data if order in blocks)
+            has_lever = 1 in blocks.keys() - self._data and 0 in self._data.keys() - blocks
+            if has_lever and self.basis.degree >= _LEAST_LEVER_DEGREE and not self._ends_at_chords:
+                heights = np.abs(curved.rise(curved.probes)).max(axis=1)
+                if (is_high := heights > _LEAST_LEVER * curved.sizes).any():
+                    yield curved[is_high], blocks[1], 0
 
     def _taylor(self, order: int, steps: int) -> _Taylor:
         if (order, steps) not in self._programs:
@@ -277,11 +294,11 @@ class CurvedConditions:
 
         return data
 
-    def _on_facets(self, curved: CurvedFacets, block: DofBlock) -> Equations:
-        node, data = self._data[block.order], None
+    def _on_facets(self, curved: CurvedFacets, block: DofBlock, order: int) -> Equations:
+        node, data = self._data[order], None
         if node != ZERO:
-            (s, moments), program = self._moments(curved, block), Program(self._lowering, node)
-            site = facet_site(curved, s)
+            s, moments = self._moments(curved, block, order)
+            program, site = Program(self._lowering, node), facet_site(curved, s)
 
             def data() -> NDArray:
                 return np.einsum("cmq,qc->cm", moments, program(site)[0])
@@ -293,7 +310,7 @@ class CurvedConditions:
             np.tile(facets[:, None], len(self._part.fields)),
             (self._signs(curved, block)[:, None] * self._in_middle(curved))[..., None],
             np.zeros(len(curved)),
-            np.full(len(curved), block.order),
+            np.full(len(curved), order if order == block.order else GIVES_WAY),
             data,
         )
 
@@ -302,23 +319,23 @@ class CurvedConditions:
         middle = np.full((1, curved.tdim - 1), 1 / curved.tdim)
         return self._weights(facet_site(curved, middle))[:, 0, 0].T
 
-    def _facet_blocks(self, curved: CurvedFacets) -> list[DofBlock]:
-        facet = self.macro.tdim - 1, curved.facets[0]
-        return [
-            block for block in self.blocks if block.entity == facet and block.order in self._data
-        ]
-
     def _signs(self, curved: CurvedFacets, block: DofBlock) -> NDArray:
         """From outward derivatives to those along the facet's own normal, which its cells share."""
         own = self.macro.frames(curved.cells, block.vertices)[:, 0]
         outward = self.macro.outward_normals(curved.cells, curved.facets)
         return np.sign((own * outward).sum(axis=1)) ** block.order
 
-    def _moments(self, curved: CurvedFacets, block: DofBlock) -> tuple[NDArray, NDArray]:
+    def _moments(
+        self, curved: CurvedFacets, block: DofBlock, order: int
+    ) -> tuple[NDArray, NDArray]:
         """The parameters and weights (facet, moment, point) of Legendre means over the facets."""
         s, weights = _legendre_rule(curved.tdim - 1, len(block.moments), self.basis.degree)
         stretch = curved.stretch(s)
-        return s, weights * (stretch / (stretch @ weights[0])[:, None])[:, None]
+        means = stretch / (stretch @ weights[0])[:, None]
+        if order < block.order:  # with the sign of the lever, which may change on a saddle
+            rise = curved.rise(s)
+            means *= np.sign(rise) / np.abs(rise).max(axis=1, keepdims=True)
+        return s, weights * means[:, None]
 
     def _basis_on(self, curved: CurvedFacets, s: NDArray, order: int) -> NDArray:
         """D_l of the reference basis, shape (facet, point, function)."""

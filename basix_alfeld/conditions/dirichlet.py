@@ -18,7 +18,7 @@ from ..assembly.smoothness import kinks, warn_of_kinks
 from ..internals import unwrap
 from ..mesh.curved.arcs import Arcs
 from ..mesh.curved.bending import inherited, with_ghosts
-from ..mesh.curved.facets import MORE_FACETS, CurvedFacets
+from ..mesh.curved.facets import MORE_FACETS, CurvedFacets, place_of
 from ..mesh.curved.outline import Outline, too_coarse
 from ..mesh.macro import (
     HIGHEST_CURVED_DEGREE,
@@ -47,6 +47,8 @@ from .flat import FlatConditions
 # The interpolant of any Python function has small kinks. Kinks of this size mean that it jumps.
 _LEAST_JUMP = 0.05
 _ROUND_OFF = 1e-12
+_THIN_WALL = 0.06  # a face's height over its cell's; a clamped wall is 1% off at 0.05, 30% at 0.1
+_SURE_NORMAL = 1e-4  # a tilt; ten times as much can hold a tenth of a rigid spin
 _FEWEST_SIDES = 7  # of a polygon with one edge a side that is more likely meant as a circle
 
 ConditionData: TypeAlias = Data | Mapping[int, Data]  # the second by order of derivative
@@ -148,6 +150,8 @@ class DirichletBC(Condition):
         self._check_surface()
         if macro.tdim == 2:
             self._check_corners()
+        elif self.is_curved:
+            self._check_patches()
 
     def set_value(self, value: Any) -> None:
         V, macro = self.function_space, self._macro
@@ -243,6 +247,33 @@ class DirichletBC(Condition):
                 "corner, or refine many times around it."
             )
             warn_once(root.comm, message)
+
+    def _check_patches(self) -> None:
+        comm, ((patches, _),) = self._macro.comm, self._support.curved
+        vertices = self._macro.entities[0].of_cell[patches.cells]
+        is_apex = patches.facets[:, None] == np.arange(4)
+        spans_wall = np.isin(vertices[is_apex], vertices[~is_apex])
+        # The split point is a quarter of the way up its cell.
+        rises = np.abs(patches.in_subcell(patches.offset(patches.probes))[..., -1]).max(axis=1) / 4
+        is_owned = patches.cells < self._macro.num_owned
+        steep, patches = patches[is_owned & spans_wall & (rises > _THIN_WALL)], patches[is_owned]
+        if 4 * comm.allreduce(len(steep)) > comm.allreduce(len(patches)):
+            message = (
+                "This support is on both sides of a wall that is one cell thick, and its faces "
+                f"bulge by much of that, as at {place_of(comm, steep)}. It then holds poorly, and "
+                "the answer can be several times too large. Use smaller faces, until this warning "
+                "goes."
+            )
+            warn_once(comm, message)
+        turns = any(part.turns for part in self._parts)
+        if turns and (place := place_of(comm, patches[patches.tilt.max(axis=1) > _SURE_NORMAL])):
+            message = (
+                f"The surface's normal is not exact near {place}, so a condition along it also "
+                "resists sliding. A body that should turn freely is held, and can be tens of "
+                "percent off. Give each surface a level set, cut off a cone's tip, and use smaller "
+                f"faces before you refine ({MORE_FACETS})."
+            )
+            warn_once(comm, message)
 
     def _check_surface(self) -> None:
         comm = self._macro.comm

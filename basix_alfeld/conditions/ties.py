@@ -225,7 +225,7 @@ def _rows(
     cells, count = int(index.max(initial=-1)) + 1, len(fields)
     Q, B = np.zeros((2, cells, count, dim, count, dim))
     spans: dict[int, NDArray] = {}  # by block, orthonormal rows (cell, place, field)
-    for block, own_cells, own_fields, weights, moments in reversed(ties):
+    for block, own_cells, own_fields, weights, moments, _ in reversed(ties):
         span = spans.setdefault(block.start, np.zeros((cells, count, count)))
         spread = np.eye(count)[[fields.index(field) for field in own_fields]]
         known = np.flatnonzero(index[own_cells] >= 0)

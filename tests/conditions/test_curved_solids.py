@@ -19,7 +19,7 @@ from problems import (
     space,
     warns,
 )
-from solids import PARTS, meshed, solid, sphere
+from solids import PARTS, ball, cylinder, meshed, rod, solid, sphere
 from ufl import div, dot, ds, dx, grad, inner
 
 from basix_alfeld.cli.manufactured import polyharmonic, wave
@@ -91,11 +91,12 @@ def test_rates(gmsh, name, sizes, support):
     areas = [ba.assemble_scalar(1 / ufl.FacetArea(m) * ds) for m in meshes]
     coarse, fine = (manufactured_errors(msh, SUPPORTS[support]) for msh in meshes)
     rates = 2 * np.log(coarse / fine) / np.log(areas[1] / areas[0])
-    print(name, support, areas, fine, rates)
+    print(f"{name}, {support}: {rates.round(1)}")  # the manual's table
     assert rates[0] > 2.4 and rates[1] > 3.5
 
 
 @pytest.mark.sweep
+@pytest.mark.filterwarnings("ignore:This support is on both sides of a wall")
 @pytest.mark.parametrize("orders", [(0, 1), (0,), (1,)])
 def test_each_support_reproduces_a_quadratic_on_a_part_with_creases(gmsh, orders):
     V = space(msh := solid(gmsh, "bead", 0.5))
@@ -104,6 +105,23 @@ def test_each_support_reproduces_a_quadratic_on_a_part_with_creases(gmsh, orders
     L = ufl.replace(a, {u: exact})
     w = ba.LinearProblem(a, L, bcs=[ba.dirichletbc(V, exact, orders=orders)]).solve()
     assert norm(w - exact) < 1e-9 * norm(exact)
+
+
+def test_a_support_holds_a_membrane_between_its_edges(gmsh):
+    V = space(msh := solid(gmsh, "ball", 0.5))
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(msh)
+    bcs = [ba.dirichletbc(V, 3.0, orders=(0,))]
+    w = ba.LinearProblem(energy(u, v, 1) * dx, 6 * v * dx, bcs=bcs).solve()
+    assert norm(w - (4 - dot(x, x))) < 1e-7
+
+
+@pytest.mark.sweep
+def test_a_slope_and_a_value_may_come_from_two_conditions(gmsh):
+    V = space(solid(gmsh, "ball", 0.6))
+    value, slope = (ba.dirichletbc(V, orders=(order,)) for order in (0, 1))
+    clamp = plate(V, [ba.dirichletbc(V, orders=(0, 1))]).solve()
+    for bcs in [value, slope], [slope, value]:
+        assert norm(plate(V, bcs).solve() - clamp) < 1e-9 * norm(clamp)
 
 
 def gradient_elasticity(V, length=0.5, lam=1.5, mu=1.0):
@@ -140,13 +158,56 @@ def test_a_free_hollow_ball_has_its_rigid_modes_and_no_negative_one(gmsh):
     assert np.abs(values[:4]).max() < 1e-9 * values[4] and values[4] > 10
 
 
-def test_a_ball_turns_freely_on_rollers(gmsh):
-    V = space(msh := solid(gmsh, "ball", 0.45), shape=(3,))
-    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(msh)
-    turn = ufl.cross(ufl.as_vector([0.3, -0.5, 0.8]), x)
+def spin_error(msh):
+    """That of a solid of revolution on rollers, which should turn rigidly."""
+    V, x = space(msh, shape=(3,)), ufl.SpatialCoordinate(msh)
+    u, v, spin = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.as_vector([-x[1], x[0], 0])
     a = gradient_elasticity(V)[0] + dot(u, v) * dx
     rollers = ba.dirichletbc(V, orders=(0,), direction="normal")
-    assert norm(ba.LinearProblem(a, dot(turn, v) * dx, bcs=[rollers]).solve() - turn) < 1e-8
+    return norm(ba.LinearProblem(a, dot(spin, v) * dx, bcs=[rollers]).solve() - spin) / norm(spin)
+
+
+def test_a_ball_turns_freely_on_rollers(gmsh):
+    with warns(None):
+        assert spin_error(solid(gmsh, "ball", 0.45)) < 1e-8
+
+
+@pytest.mark.sweep
+def test_rollers_need_exact_normals(gmsh):
+    frustum = PARTS["frustum"]
+    cone = meshed(gmsh, lambda occ: occ.addCone(0, 0, 0, 0, 0, 1, 1, 0), 0.5)
+    side = [lambda x: np.hypot(x[0], x[1]) - 1 + x[2]]
+    for parent, curved in (cone, side), (meshed(gmsh, frustum.draw, 0.6, 2), False):
+        V = space(ba.alfeld_split(parent, curved=curved), shape=(3,))
+        with warns("normal is not exact.*level set, cut off a cone's tip"):
+            ba.dirichletbc(V, orders=(0,), direction="normal")
+    with warns(None):
+        assert spin_error(solid(gmsh, "frustum", 0.5)) < 1e-6
+
+
+def test_a_chamfer_needs_level_sets(gmsh):
+    def draw(occ):
+        occ.fuse(rod(occ, 0.5, 0, 2), [(3, occ.addCone(0, 0, 2, 0, 0, 0.05, 0.5, 0.45))])
+
+    with warns("a chamfer.*Level sets"):
+        ba.alfeld_split(parent := meshed(gmsh, draw), curved=True)
+    msh = ba.alfeld_split(parent, curved=[cylinder(0.5), lambda x: np.hypot(*x[:2]) + x[2] - 2.5])
+    assert measures(msh)[0] == about(np.pi * (0.5 + (0.5**3 - 0.45**3) / 3), 1e-8)
+
+
+@pytest.mark.slow
+def test_a_thin_wall_needs_smaller_faces(gmsh):
+    def clamped_shell(size):
+        parent = meshed(gmsh, lambda occ: occ.cut(ball(occ, 1), ball(occ, 0.95)), size)
+        V = space(ba.alfeld_split(parent, curved=[sphere(1), sphere(0.95)]))
+        return plate(V, [ba.dirichletbc(V, orders=(0, 1))])
+
+    with warns("one cell thick.*smaller faces"):
+        clamped_shell(0.18)
+    with warns(None):
+        w = clamped_shell(0.12).solve()
+    mean = ba.assemble_scalar(w * dx) / (4 * np.pi / 3 * (1 - 0.95**3))
+    assert mean == about(0.05**4 / 720, 0.02)  # a flat slab's
 
 
 def test_refinement_and_points_keep_the_surface(gmsh):

@@ -20,7 +20,7 @@ from ..macro import Ancestry, MacroMesh, curved_indices, facet_entities, spanned
 from ..quality import facet_tilts
 from . import levelsets, surfaces
 from .arcs import Arcs
-from .facets import MORE_FACETS, CurvedFacets, facet_corners
+from .facets import MORE_FACETS, CurvedFacets, facet_corners, place_of
 from .fans import check_arcs
 from .levelsets import LevelSet
 from .outline import Outline, too_coarse
@@ -28,6 +28,8 @@ from .patches import Patches
 from .quadrics import fitted_quadrics
 
 _ROUND_OFF = 1e-13  # of a coordinate, after a root has been found
+_ROUGH = 0.05  # a tilt that smooth surfaces have only on coarse meshes, and missed creases on all
+_LEVEL_SETS = "Level sets, as in curved=[phi, ...], give the exact surface."
 
 Curved = TypeVar("Curved", bound=CurvedFacets)
 
@@ -102,17 +104,26 @@ def _patches(
         patches = faces.through(offsets)
     else:
         patches = surfaces.bent(shell, [], kinds, fitted_quadrics(shell))
-    lost = faces.simplices[~surfaces.is_sound(patches), :3].mean(axis=1)[:1].tolist()
-    if places := macro.comm.allreduce(lost):
+    if place := place_of(macro.comm, faces[~surfaces.is_sound(patches)]):
         message = (
-            f"The mesh is too coarse for its surface at {np.round(places[0], 6).tolist()}, where a "
-            "face cannot follow it. So the domain stays the polyhedron of the vertices, which is "
-            f"second-order accurate and can only be clamped. Use smaller faces there "
-            f"({MORE_FACETS})."
+            f"The mesh is too coarse for its surface at {place}, where a face cannot follow it. So "
+            "the domain stays the polyhedron of the vertices, which is second-order accurate and "
+            f"can only be clamped. Use smaller faces there ({MORE_FACETS}, and more for a thin "
+            "wall)." + ("" if level_sets or order is not None else f" {_LEVEL_SETS}")
         )
         warn_once(macro.comm, message)
         return faces[:0]
-    return shell.with_tilts(patches, is_rough=not level_sets)
+    patches = shell.with_tilts(patches, is_rough=not level_sets)
+    is_traced = not level_sets and order is None
+    is_rough = patches.tilt.max(axis=1) > _ROUGH
+    if is_traced and (place := place_of(macro.comm, patches[is_rough])):
+        message = (
+            f"The vertices near {place} fit no smooth surface well, so curved=True may have "
+            "changed the part's shape: a chamfer, a groove or a narrow flat is rounded off. "
+            f"{_LEVEL_SETS}"
+        )
+        warn_once(macro.comm, message)
+    return patches
 
 
 def set_curved(macro: MacroMesh, curved: CurvedFacets) -> None:

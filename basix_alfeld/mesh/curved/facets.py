@@ -12,6 +12,7 @@ from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from mpi4py import MPI
 from numpy.typing import NDArray
 
 from ...reference.polynomials import barycentric, lagrange_element, sub_simplices
@@ -138,6 +139,12 @@ class CurvedFacets(ABC):
         """g(s) on the reference subcell, shape (facet, point, coordinate)."""
         return np.pad(s, ((0, 0), (0, 1))) + self.in_subcell(self.offset(s))
 
+    def rise(self, s: NDArray) -> NDArray:
+        """How far g(s) lies outside the flat facet's plane, shape (facet, point)."""
+        normals = cross_product(self.axes[:, :-1]) * self.sense[:, None]
+        normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+        return (self.offset(s) @ normals[..., None])[..., 0]
+
     def in_subcell(self, vectors: NDArray) -> NDArray:
         """Vectors (facet, point, coordinate) along the axes of the reference subcell."""
         return vectors @ np.linalg.inv(self.axes)
@@ -183,6 +190,12 @@ class CurvedFacets(ABC):
         return replace(
             parts.leaning(terms @ self.lean), tilt=(corners @ self.tilt[..., None])[..., 0]
         )
+
+
+def place_of(comm: MPI.Comm, facets: CurvedFacets) -> list[float] | None:
+    """The middle of one of some facets, for a message, or None if no rank has any. Collective."""
+    middles = comm.allreduce(np.round(facets.simplices[:1, :-1].mean(axis=1), 6).tolist())
+    return middles[0] if middles else None
 
 
 def facet_corners(tdim: int) -> NDArray:
