@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
+from copy import copy
 from itertools import pairwise
 from typing import Any, TypeAlias
 
@@ -82,9 +83,9 @@ class Constraints:
         leaders = leading_dofs(layout, np.array([touched[entries.row], entries.col]))
         self.stock_winners = self._find_winners()
         free = np.flatnonzero(is_free & (self.stock_winners < 0))
-        self.free = free = free[np.argsort(leaders[free], kind="stable")]
+        free = free[np.argsort(leaders[free], kind="stable")]
         self._directions = directions[:, free]
-        self._reduction = Reduction(
+        reduction = Reduction(
             self._directions if matrix is directions else matrix[:, free],
             layout.scales[free],
             leaders,
@@ -92,10 +93,27 @@ class Constraints:
             touched,
             {i: t.projections for t in self._ties for i in t.projections.fields},
         )
-        self.numbering = Numbering(layout, self._reduction)
+        self._number(reduction)
+
+    def _number(self, reduction: Reduction) -> None:
+        self._reduction, self.free = reduction, reduction.free
+        self.numbering = Numbering(self.layout, reduction)
         self.size = self.numbering.size_global
-        ends = np.searchsorted(leaders[free], [0, *(part.stop for part in layout.parts)]).tolist()
+        stops = [0, *(part.stop for part in self.layout.parts)]
+        ends = np.searchsorted(reduction.leaders[self.free], stops).tolist()
         self.parts = [slice(*pair) for pair in pairwise(ends)]
+
+    def only(self, is_kept: NDArray) -> Constraints:
+        """These constraints without ties, and with zero for all but some owned DOFs.
+
+        The DOFs of one entity must be kept or dropped together.
+        """
+        fewer, kept, whole = copy(self), is_kept[self.free], self._reduction
+        fewer._directions, fewer._ties = self._directions[:, kept], []
+        matrix, scales, free = whole.matrix[:, kept], whole.scales[kept], whole.free[kept]
+        touched = whole.touched[is_kept[whole.touched]]
+        fewer._number(Reduction(matrix, scales, whole.leaders, free, touched, {}))
+        return fewer
 
     def _equations(self, finest: Layout, level: Ancestry) -> Iterator[Equations]:
         """This rank's, of the seams and of the conditions, in the layout's fields."""

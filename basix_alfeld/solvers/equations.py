@@ -124,7 +124,7 @@ class ReducedMatrix:
         self.form, self.constraints = form, constraints
         self._scatter = form.scatter(constraints.numbering, constraints.numbering)
         self.matrix = self._scatter.pattern.create_matrix()
-        levels = Multigrid(constraints, self._scatter.couplings) if multigrid else None
+        levels = Multigrid(constraints, self._scatter.couplings, self.matrix) if multigrid else None
         self.multigrid = levels if levels and levels.levels else None
 
     def twin(self) -> ReducedMatrix:

@@ -47,7 +47,7 @@ class LinearProblem:
         u: The function that receives the solution. By default, a new one.
         point_loads: Pairs (point, magnitude), the same on every rank. Each solve reads a point that
             is a `fem.Constant`.
-        multigrid: Iterate over the meshes that `refine` made, instead of factorising.
+        multigrid: Iterate instead of factorising. That suits large, definite problems.
         petsc_options: Options for `solver`, without a prefix.
         petsc_options_prefix: Their prefix in PETSc's database.
         P: A bilinear form to build the preconditioner from.

@@ -21,6 +21,7 @@ from .errors import SINGULAR, LinearSolveError, SingularError, thin_cell_hint
 from .multigrid.levels import Multigrid
 from .petsc.exceptions import PETSC_ERRORS, may_have_left, own_exceptions
 from .petsc.ksp import FACTORISATIONS, direct_options, failure, is_reused, mumps_factors
+from .petsc.memory import check_memory, mumps_limit
 from .petsc.operators import Operator, diagonal, multiply, solve, through_vectors
 from .petsc.options import Options
 from .report import report, show
@@ -142,7 +143,7 @@ class Preconditioner:
     def update(self, reason: str) -> None:
         """Make the preconditioner from the matrix's present values, and log the reason.
 
-        If that fails, the next solve raises.
+        This raises if the factors do not fit in memory. After another failure the next solve does.
         """
         start = time.monotonic()
         if self.has_failed:
@@ -150,7 +151,10 @@ class Preconditioner:
         self.expire()
         if self._is_symmetric is None and not is_symmetric(self.matrix, self.constraints):
             self._give_up_symmetry()
-        pc, is_large = self.ksp.getPC(), self.matrix.getInfo()["nz_used"] > _MANY_ENTRIES
+        pc, entries = self.ksp.getPC(), self.matrix.getInfo()["nz_used"]
+        if is_large := entries > _MANY_ENTRIES:
+            limit = mumps_limit(self.constraints.comm, entries) if self.is_direct else 0
+            self.options.defaults["mat_mumps_icntl_23"] = limit
         work = "factorisation" if self.is_direct else "preconditioner"
         show(f"making a {work} for {self.constraints.size:,} DOFs", is_large)
         self.ksp.setOperators(*self.ksp.getOperators())  # so that the KSP, too, knows of the change
@@ -158,7 +162,10 @@ class Preconditioner:
             was_reused = is_reused(pc)
             pc.setReusePreconditioner(False)
             if self.constraints.size:
-                pc.setUp()
+                try:
+                    pc.setUp()
+                finally:  # PETSc raises an error of its own under ksp_error_if_not_converged
+                    check_memory(pc)
             pc.setReusePreconditioner(was_reused)
         self._updated, self._diagonal = self._method, diagonal(self.matrix)
         package = f" by {pc.getFactorSolverType()}" if self.is_direct else ""

@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 import ufl
+from dolfinx import fem, mesh
+from mpi4py import MPI
 from problems import (
     about,
     at,
@@ -15,6 +17,7 @@ from problems import (
     norm,
     plane,
     plate,
+    polynomial,
     space,
 )
 from ufl import div, dx, grad, inner
@@ -39,6 +42,54 @@ def test_multigrid_iterations_are_flat(tdim, smoothness, n, levels):
         counts.append(iterative.iterations)
     assert iterative.solver.getPC().getType() == "mg"
     assert max(counts) <= min(15, counts[0] + 5)  # the README's figure
+
+
+@pytest.mark.parametrize(
+    ("tdim", "smoothness", "degree", "sizes"),
+    [
+        (1, 1, 5, (4, 32)),
+        (2, 1, 3, (8, 32)),
+        (2, 1, 5, (6, 18)),
+        (2, 2, 7, (6, 18)),
+        (3, 1, 5, (3, 5)),
+    ],
+)
+@pytest.mark.sweep
+def test_iterations_are_flat_without_a_hierarchy(tdim, smoothness, degree, sizes):
+    counts = []
+    for n in sizes:
+        V = space(cube(tdim, n, rough=True), smoothness, degree)
+        exact, order = polynomial(V.mesh, 2 * smoothness + 1), smoothness + 1
+        a = energy(u := ufl.TrialFunction(V), ufl.TestFunction(V), order) * dx
+        bcs = [ba.dirichletbc(V, exact, orders=tuple(range(order)))]
+        problem = ba.LinearProblem(a, ufl.replace(a, {u: exact}), bcs=bcs, multigrid=True)
+        assert norm(problem.solve() - exact) < 1e-10 * norm(exact)
+        counts.append(problem.iterations)
+    assert problem.solver.getPC().getMGLevels() == 2
+    assert 1 < counts[1] <= min(30, counts[0] + 5)
+
+
+def test_vertices_alone_with_a_hinge_a_period_and_a_stiffness_that_changes():
+    parent = mesh.create_unit_square(MPI.COMM_WORLD, 12, 12, ghost_mode=mesh.GhostMode.shared_facet)
+    hinge = mesh.locate_entities(parent, 1, lambda x: np.isclose(x[0], 0.5))
+    V = space(msh := ba.alfeld_split(parent, seams={0: hinge}, periods=[(0, 1)]))
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(msh)
+    contrast = fem.Constant(msh, 1.0)
+    a = ufl.conditional(x[0] < 0.25, contrast, 1) * energy(u, v, 2) * dx
+    iterative, direct = (
+        ba.LinearProblem(a, x[1] * v * dx, bcs=clamped(V), multigrid=m) for m in (True, False)
+    )
+    for contrast.value in 1.0, 1e4, 1e-4:
+        assert norm(iterative.solve() - direct.solve()) < 1e-10 * norm(direct.u)
+        assert 1 < iterative.iterations <= 15
+
+
+@pytest.mark.sweep
+def test_a_large_root_gets_a_level_of_vertices():
+    V = space(ba.refine(cube(2, 60)))
+    problem = plate(V, clamped(V), multigrid=True)
+    assert at(problem.solve(), 0.5, 0.5) == about(1.26531908e-3, rel=1e-6)
+    assert problem.solver.getPC().getMGLevels() == 3 and problem.iterations <= 15
 
 
 def test_multigrid_with_vectors_mixed_supports_and_local_refinement():
@@ -73,18 +124,18 @@ def test_multigrid_on_a_curve_and_on_supports_that_coarse_meshes_lack():
         )
 
 
-def test_multigrid_under_newton():
-    V = space(ba.refine(ba.refine(cube(2, 4))))
+@pytest.mark.parametrize("has_hierarchy", [False, True])
+def test_multigrid_under_newton(has_hierarchy):
+    V = space(ba.refine(ba.refine(cube(2, 4))) if has_hierarchy else cube(2, 8))
     iterative, direct = hardening_plate(V, multigrid=True), hardening_plate(V)
     assert norm(iterative.solve() - direct.solve()) < 1e-10 * norm(direct.u)
     assert iterative.solver.getKSP().getPC().getType() == "mg"
 
 
 def test_multigrid_errors():
-    V = space(cube(2, 4))
-    with pytest.raises(ValueError, match="refine"):
-        plate(V, clamped(V), multigrid=True)
-    V = space(ba.refine(V.mesh))
+    V = space(cube(2, 8))
+    with pytest.raises(RuntimeError, match="singular"):
+        plate(V, [ba.point_support(V, [(0, 0), (1, 1)])], multigrid=True).solve()
     with pytest.raises(RuntimeError, match=r"did not converge: DIVERGED_(ITS|MAX_IT)"):
         plate(V, clamped(V), multigrid=True, petsc_options={"ksp_max_it": 2}).solve()
 

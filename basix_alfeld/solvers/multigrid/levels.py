@@ -1,7 +1,7 @@
-"""PETSc's multigrid over the meshes that `refine` made.
+"""PETSc's multigrid over the meshes that `refine` made, and then the vertices of the coarsest.
 
-The spaces are not nested. A coarse function is fitted on each fine macro cell, and the DOFs that
-cells share are averaged. A coarse cell's matrix is the Galerkin product of its children's with
+The meshes' spaces are not nested. A coarse function is fitted on each fine macro cell, and the DOFs
+that cells share are averaged. A coarse cell's matrix is the Galerkin product of its children's with
 that fit: the product with the averaged fit would have ten times the entries in 3D. Such levels
 need a V-cycle that smooths more as it descends (Bramble, Pasciak and Xu's variable V-cycle).
 """
@@ -25,6 +25,9 @@ from ...space.basis import SmoothBasis
 from ...space.layout import Layout
 from ...space.points import Site, batches
 from .patches import VertexPatches
+from .vertices import on_vertices, vertex_prolongation
+
+_LARGEST_ROOT = 20_000  # DOFs; in 3D a larger one takes longer to factorise than to smooth
 
 # For each pair of fields, the matrices (owned cell, row, column) in the reference basis.
 CellMatrices = dict[tuple[int, int], NDArray]
@@ -33,10 +36,38 @@ CellMatrices = dict[tuple[int, int], NDArray]
 class _Level:
     """A coarse level, and how it lies under the next finer one."""
 
+    matrix: PETSc.Mat
+    prolongation: PETSc.Mat
+
+    def __init__(self, constraints: Constraints, fine: Constraints):
+        self.constraints, self.fine, self.layout = constraints, fine, constraints.layout
+
+    @cached_property
+    def patches(self) -> VertexPatches:
+        """The finer level's smoother. Collective on first use."""
+        return VertexPatches(self.fine.numbering)
+
+
+class _VertexLevel(_Level):
+    """The vertices of the finer level's mesh."""
+
+    def __init__(self, constraints: Constraints, fine: Constraints, fine_matrix: PETSc.Mat):
+        super().__init__(constraints, fine)
+        self._fine_matrix, self.prolongation = fine_matrix, vertex_prolongation(constraints, fine)
+        self.matrix = fine_matrix.ptap(self.prolongation)
+
+    def assemble(self) -> None:
+        """Collective."""
+        self._fine_matrix.ptap(self.prolongation, self.matrix)
+
+
+class _MeshLevel(_Level):
+    """The mesh from which that of the finer level was refined."""
+
     def __init__(
         self, constraints: Constraints, fine: Constraints, field_pairs: list[tuple[int, int]]
     ):
-        self.constraints, self.fine, self.layout = constraints, fine, constraints.layout
+        super().__init__(constraints, fine)
         assert fine.layout.macro.coarse is not None
         _, parents, simplices, positions = fine.layout.macro.coarse
         self._parents = parents.astype(np.int32)
@@ -55,17 +86,12 @@ class _Level:
             numbering, numbering, [Coupling(ij, (site, site)) for ij in field_pairs]
         )
         self.matrix = self._scatter.pattern.create_matrix()
+        self.prolongation = self._prolongation()
 
     def _site(self, cells: NDArray) -> Site:
         return Site(self.layout.fields[0].smooth.storage_rule, cells.astype(np.int32))
 
-    @cached_property
-    def patches(self) -> VertexPatches:
-        """The finer level's smoother. Collective on first use."""
-        return VertexPatches(self.fine.numbering)
-
-    @cached_property
-    def prolongation(self) -> PETSc.Mat:
+    def _prolongation(self) -> PETSc.Mat:
         children = len(self._parents)
         sites = self._site(np.arange(children)), self._site(self._parents)
         couplings = [Coupling((i, i), sites) for i in range(len(self._fits))]
@@ -93,6 +119,15 @@ class _Level:
         sums = summing @ products.reshape(len(rows), -1)
         total[fields][parents] += sums.reshape(-1, *products.shape[1:])
 
+    def restricted(self, fine: CellMatrices) -> CellMatrices:
+        """The cells' matrices, from those of all their children."""
+        total = self.zeros()
+        for fields, matrices in fine.items():
+            children = np.arange(len(matrices))
+            for part in _batches_of(matrices):
+                self.restrict(fields, children[part], matrices[part], total)
+        return total
+
     def assemble(self, cell_matrices: CellMatrices) -> None:
         """Collective."""
         self._scatter.assemble(
@@ -108,23 +143,19 @@ class _Level:
 class Multigrid:
     """The levels under a matrix. Calls are collective."""
 
-    def __init__(self, constraints: Constraints, couplings: Iterable[Coupling]):
+    def __init__(self, constraints: Constraints, couplings: Iterable[Coupling], matrix: PETSc.Mat):
         finest = constraints.layout
         if not all(field.is_smooth for field in finest.fields):
             raise NotImplementedError(
                 "multigrid=True supports smooth fields only. With an ordinary element in the "
                 "space, use the direct solver."
             )
-        if finest.macro.coarse is None:
-            raise ValueError(
-                "multigrid=True needs coarser levels, and this mesh has none. Split a coarse mesh "
-                "and call basix_alfeld.refine on it once or more."
-            )
         self._couplings = list(couplings)
+        self._collected: CellMatrices = {}
         field_pairs = sorted(
             set().union(*finest.comm.allgather({b.fields for b in self._couplings}))
         )
-        self.levels: list[_Level] = []  # from fine to coarse
+        self._meshes: list[_MeshLevel] = []
         fine, mesh = constraints, finest.spaces[0].mesh
         for ancestry in finest.macro.ancestors()[1:]:
             if not all(bc.exists_on(ancestry) for bc in constraints.conditions):
@@ -137,8 +168,14 @@ class Multigrid:
             )
             if not coarse.size:
                 break
-            self.levels.append(_Level(coarse, fine, field_pairs))
-            fine = coarse
+            self._meshes.append(_MeshLevel(coarse, fine, field_pairs))
+            fine, matrix = coarse, self._meshes[-1].matrix
+        self._vertices: list[_VertexLevel] = []
+        if not self._meshes or fine.size > _LARGEST_ROOT:
+            coarse = on_vertices(fine)
+            if 0 < coarse.size < fine.size:
+                self._vertices.append(_VertexLevel(coarse, fine, matrix))
+        self.levels: list[_Level] = [*self._meshes, *self._vertices]  # from fine to coarse
 
     def options(self, symmetric: bool, direct: dict[str, Any]) -> dict[str, Any]:
         """The default options, given those of a direct solver."""
@@ -171,7 +208,10 @@ class Multigrid:
 
         Not collective.
         """
-        level = self.levels[0]
+        if not self._meshes:
+            yield from contributions
+            return
+        level = self._meshes[0]
         self._collected = level.zeros()
         for index, part, matrices in contributions:
             fields, (rows, columns) = self._couplings[index]
@@ -187,15 +227,12 @@ class Multigrid:
     def assemble(self) -> None:
         """Update the coarse matrices from what `collecting` saw."""
         matrices, self._collected = self._collected, {}
-        self.levels[0].assemble(matrices)
-        for level in self.levels[1:]:
-            fine, matrices = matrices, level.zeros()
-            for fields, children in fine.items():
-                for part in _batches_of(children):
-                    level.restrict(
-                        fields, np.arange(*part.indices(len(children))), children[part], matrices
-                    )
+        for depth, level in enumerate(self._meshes):
+            if depth:
+                matrices = level.restricted(matrices)
             level.assemble(matrices)
+        for vertices in self._vertices:
+            vertices.assemble()
 
 
 def _fits(basis: SmoothBasis, children: NDArray) -> NDArray:

@@ -15,7 +15,6 @@ from .operators import multiply, random_vector
 from .options import Options
 
 FACTORISATIONS = "lu", "cholesky"
-_MUMPS_OUT_OF_MEMORY = -5, -7, -13, -19  # the values of INFOG(1) for a failed allocation
 
 
 def direct_options(is_symmetric: bool, tdim: int) -> dict[str, Any]:
@@ -64,11 +63,10 @@ def failure(ksp: PETSc.KSP, constraints: Constraints, options: Options) -> Linea
         return SingularError(SINGULAR + hint + other)
     remedy = f"Check that the problem is not singular. {options.advice()}"
     if reasons.FACTOR_OUTMEMORY in found:
-        factors = mumps_factors(pc)
         remedy = (
             "Many pivots were too small, and delaying them used up MUMPS's workspace. Check that "
             "the problem is not singular. Then raise mat_mumps_icntl_14 in petsc_options."
-            if factors and factors.getMumpsInfog(1) not in _MUMPS_OUT_OF_MEMORY
+            if mumps_factors(pc)  # `check_memory` has seen its other causes
             else "The factorisation ran out of memory. Use multigrid=True, or a coarser mesh."
         )
     return LinearSolveError(
