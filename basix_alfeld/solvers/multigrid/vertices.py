@@ -73,4 +73,5 @@ def _polynomials(basis: SmoothBasis, degree: int) -> NDArray:
     """The reference DOFs of a basis of the polynomials, shape (DOF, polynomial)."""
     tdim = basis.macro.tdim
     points = basis.storage_rule.macro_points.reshape(-1, tdim)
-    return basis.storage_fit @ lagrange_element(tdim, degree).tabulate(0, points)[0, ..., 0]
+    values = np.asarray(lagrange_element(tdim, degree).tabulate(0, points))
+    return basis.storage_fit @ values[0, ..., 0]
