@@ -82,7 +82,7 @@ def manufactured_errors(msh, orders):
     [
         ("ball", (0.4, 0.2)),
         ("drum", (0.4, 0.2)),
-        ("torus", (0.3, 0.15)),
+        ("torus", (0.3, 0.12)),
         ("hollow ball", (0.3, 0.12)),
     ],
 )
