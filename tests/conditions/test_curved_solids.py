@@ -167,6 +167,7 @@ def spin_error(msh):
     return norm(ba.LinearProblem(a, dot(spin, v) * dx, bcs=[rollers]).solve() - spin) / norm(spin)
 
 
+@pytest.mark.sweep
 def test_a_ball_turns_freely_on_rollers(gmsh):
     with warns(None):
         assert spin_error(solid(gmsh, "ball", 0.45)) < 1e-8

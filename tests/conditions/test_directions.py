@@ -136,6 +136,7 @@ def test_a_disc_on_rollers_turns_freely():
 
 
 @pytest.mark.parametrize("multigrid", [False, True])
+@pytest.mark.sweep
 def test_both_directions_on_an_arc_are_the_whole_vector(multigrid):
     V = vectors(ba.refine(ring(2, "level sets")))
     u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)

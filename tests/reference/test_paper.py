@@ -60,6 +60,7 @@ def test_span_has_every_continuity_of_the_definition(e):
     check_continuities(e, 1e-6)
 
 
+@pytest.mark.slow
 def test_four_simplex():
     e = ba.create_element(4, 1)
     assert (e.dim, [counts[0] for counts in e.num_entity_dofs]) == (840, [70, 15, 13, 35, 35])

@@ -86,6 +86,7 @@ def test_bad_requests():
         ba.EigenProblem(a, m, petsc_options={"eps_smallest_real": None}).solve(1, near=1)
 
 
+@pytest.mark.sweep
 def test_sensitive_values_are_right_or_say_that_they_are_not():
     V = space(cube(1, 16), degree=6)
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)

@@ -236,6 +236,7 @@ def pointwise(equation, guess, **options):
     return ba.NonlinearProblem(F, u, petsc_options=options)
 
 
+@pytest.mark.sweep
 def test_a_far_guess_is_no_measure_of_the_error():
     with pytest.raises(RuntimeError, match="did not converge"):
         pointwise(lambda u: u**2 + 1, 1e12).solve()
