@@ -56,6 +56,13 @@ class Ancestry(NamedTuple):
     positions: NDArray  # the same, after the vertices have been moved onto curved facets
 
 
+class Origin(NamedTuple):
+    """The mesh of which this one is a copy on other ranks, and each owned cell's index there."""
+
+    macro: MacroMesh
+    cells: NDArray  # global
+
+
 class Sides(NamedTuple):
     """The periodic sides. `cells` and `facets` are the pairs whose first facet this rank owns."""
 
@@ -107,6 +114,7 @@ class MacroMesh:
     exterior: NDArray  # (owned cell, facet)
     periods: NDArray
     coarse: Ancestry | None = None
+    origin: Origin | None = None
     curved: CurvedFacets | None = None
     seams: Seams | None = None
     sides: Sides | None = None

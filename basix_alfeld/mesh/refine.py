@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from itertools import pairwise
+
 import numpy as np
 from dolfinx import mesh
 from numpy.typing import ArrayLike, NDArray
@@ -11,6 +13,7 @@ from ..parallel.exchange import anywhere, local_size, share
 from ..parallel.failures import together
 from ..reference.mapping import generic_axes
 from ..reference.polynomials import sub_simplices
+from .balance import rebalanced
 from .curved.bending import inherited, midpoint_offsets, set_curved
 from .macro import Ancestry, MacroMesh, macro_mesh
 from .seams import inherit_seams
@@ -20,16 +23,20 @@ from .tags import checked_indices
 _LEAST_VOLUME = 0.2  # of a new cell, over what it has before its vertices go onto a surface
 
 
-def refine(split_mesh: SplitMesh, cells: ArrayLike | None = None) -> SplitMesh:
+def refine(
+    split_mesh: SplitMesh, cells: ArrayLike | None = None, *, rebalance: bool = False
+) -> SplitMesh:
     """Refine the parent mesh and split it again. Collective.
 
-    New cells stay on the rank of the cell that they came from, and new vertices of a curved
-    boundary lie on it. Periods and seams are kept. `transfer_meshtags` and `interpolate` carry tags
-    and functions to the result.
+    New vertices of a curved boundary lie on it. Periods and seams are kept. `transfer_meshtags` and
+    `interpolate` carry tags and functions to the result.
 
     Args:
         split_mesh: A mesh from `alfeld_split` or `refine`.
         cells: Refine around these local cells of the split mesh. By default, everywhere.
+        rebalance: Share the cells out evenly among the ranks, as far as those of the first mesh
+            can stay whole. The result's `coarse` is then a copy. By default, new cells stay on the
+            rank of the cell that they came from.
 
     Raises:
         ValueError: If the mesh is not split, its coordinates were changed, or for a bad cell.
@@ -76,9 +83,13 @@ def refine(split_mesh: SplitMesh, cells: ArrayLike | None = None) -> SplitMesh:
         positions = np.where(is_moved, coarse.barycentric(coarse_cells, x), simplices)
         fine.coarse = fine.coarse._replace(positions=positions)
     inherit_seams(fine, fine.coarse)
-    refined = SplitMesh(fine)
-    refined.coarse = split_mesh
-    return refined
+    if rebalance and fine.comm.size > 1:
+        line = [SplitMesh(macro) for macro in rebalanced(fine)]
+    else:
+        line = [split_mesh, SplitMesh(fine)]
+    for coarser, finer in pairwise(line):
+        finer.coarse = coarser
+    return line[-1]
 
 
 def _with_images(macro: MacroMesh, marked: NDArray) -> NDArray:

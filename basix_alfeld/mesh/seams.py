@@ -69,7 +69,12 @@ def inherit_seams(fine: MacroMesh, ancestry: Ancestry) -> None:
     if ancestry.macro.seams is not None:
         within = spanned_entities(fine.tdim, fine.tdim - 1, ancestry.simplices)
         orders = ancestry.macro.seams.orders[ancestry.cells[:, None], within]
-        fine.seams = _seams(fine, _on_both_sides(fine, np.where(within >= 0, orders, NO_SEAM)))
+        set_seams(fine, np.where(within >= 0, orders, NO_SEAM))
+
+
+def set_seams(macro: MacroMesh, orders: NDArray) -> None:
+    """Set `macro.seams` from the order of each (owned cell, facet)."""
+    macro.seams = _seams(macro, _on_both_sides(macro, orders))
 
 
 def _given_orders(macro: MacroMesh, seams: Any) -> NDArray | None:

@@ -7,7 +7,7 @@ from dolfinx import mesh
 from numpy.typing import ArrayLike, NDArray
 
 from ..internals import unwrap
-from ..parallel.exchange import local_size, share
+from ..parallel.exchange import Route, local_size, offsets, owners, share
 from ..parallel.failures import together
 from .macro import (
     MacroMesh,
@@ -35,17 +35,17 @@ def transfer_meshtags(split_mesh: mesh.Mesh, tags: mesh.MeshTags) -> mesh.MeshTa
     macro, dim = macro_mesh(split_mesh), tags.dim
     owner = unwrap(tags.topology)
     homes = [
-        a
-        for a in macro.ancestors()
-        for m in (a.macro.parent, a.macro.split)
-        if unwrap(m.topology) is owner
+        (level, source)
+        for level in macro.ancestors()
+        for source in (level.macro, *(level.macro.origin or ())[:1])
+        if any(unwrap(m.topology) is owner for m in (source.parent, source.split))
     ]
     if not homes:
         raise ValueError(
             "These tags belong to neither this mesh's parent nor a mesh that it was refined from. "
             "Pass the tags of the mesh that was given to alfeld_split."
         )
-    source, cells, simplices, _ = homes[0]
+    (ancestor, cells, simplices, _), source = homes[0]
     # Number the values from 1, so that 0 can stand for no tag.
     values = np.unique(np.concatenate(macro.comm.allgather(np.unique(tags.values))))
     codes = np.searchsorted(values, tags.values) + 1
@@ -58,6 +58,10 @@ def transfer_meshtags(split_mesh: mesh.Mesh, tags: mesh.MeshTags) -> mesh.MeshTa
         by_entity = np.zeros(local_size(index_map), dtype=np.int64)
         by_entity[tags.indices] = codes
         by_cell = share(index_map, by_entity)[of_cell]
+    if source is not ancestor and ancestor.origin:
+        starts, wanted = offsets(macro.comm, source.num_owned), ancestor.origin.cells
+        route = Route(macro.comm, owners(starts, wanted))
+        by_cell = route.reply(by_cell[route.send(wanted) - starts[macro.comm.rank]])
 
     within = spanned_entities(macro.tdim, dim, subcell_vertices(macro.tdim) @ simplices[:, None])
     inherited = np.where(within >= 0, by_cell[cells[:, None, None], within], 0)

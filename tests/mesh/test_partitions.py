@@ -3,8 +3,24 @@
 import numpy as np
 import pytest
 import ufl
-from dolfinx import graph
-from problems import MPI, about, arrays, ba, bending, comm, mesh, mesh_from, plane, space
+from dolfinx import fem, graph
+from problems import (
+    MPI,
+    about,
+    arrays,
+    at,
+    ba,
+    bending,
+    comm,
+    disc_arrays,
+    mesh,
+    mesh_from,
+    norm,
+    on,
+    plane,
+    space,
+    with_seams,
+)
 from shapes import circle, ring_arrays
 
 pytestmark = pytest.mark.parallel
@@ -94,3 +110,44 @@ def test_same_solution_on_curves(curved):
     leave_rank_0_empty.vertices = 3
     for options in {}, {"ghosts": mesh.GhostMode.none}, {"partitioner": leave_rank_0_empty}:
         assert curved_answers(mesh_from(x, cells, **options), curved) == about(expected, rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [
+        "hinged and periodic",
+        *(
+            pytest.param(kind, marks=pytest.mark.sweep)
+            for kind in ("disc", "polygon", "no ghosts", "solid")
+        ),
+    ],
+)
+def test_rebalancing_changes_only_the_ranks(kind):
+    tdim = 3 if kind == "solid" else 2
+    ghosts = mesh.GhostMode.none if kind == "no ghosts" else mesh.GhostMode.shared_facet
+    x, cells = disc_arrays(24) if kind in ("disc", "polygon") else arrays(tdim, 12 - 3 * tdim)
+    parent = mesh_from(x, cells, ghosts=ghosts)
+    if kind == "hinged and periodic":
+        first = with_seams(parent, {0: on(0, 0.5)}, periods=[(0, 1)])
+    else:
+        first = ba.alfeld_split(parent, curved=kind == "disc")
+    soft = mesh.locate_entities(parent, tdim, lambda x: x[1] < 0.51)
+    tags, values = mesh.meshtags(parent, tdim, soft, 7), []
+    for rebalance in False, True:
+        msh = first
+        for _ in range(4 - tdim):
+            marked = mesh.locate_entities(msh, tdim, lambda x: x[:tdim].max(axis=0) < 0.45)
+            coarse, msh = msh, ba.refine(msh, marked, rebalance=rebalance)
+        before = fem.Function(space(coarse))
+        ba.interpolate(before, (1 + ufl.SpatialCoordinate(coarse)[0]) ** 3)
+        ba.interpolate(load := fem.Function(V := space(msh)), before)
+        u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        dx = ufl.Measure("dx", msh, subdomain_data=ba.transfer_meshtags(msh, tags))
+        bcs = [ba.dirichletbc(V, orders=(0,), **({"curved": True} if kind == "polygon" else {}))]
+        a = bending(u, v) * dx + 100 * u * v * dx(7)
+        w = ba.LinearProblem(a, load * v * dx, bcs=bcs, multigrid=True).solve()
+        values.append([ba.num_dofs(V), norm(w), at(w, *[0.3] * tdim)])
+    assert values[1] == about(values[0], rel=1e-8)
+    # A part can be off by what one cell of the first mesh has become, at each cut.
+    counts = comm.allgather(msh.parent.topology.index_map(tdim).size_local)
+    assert np.ptp(counts) <= 2 * 16
