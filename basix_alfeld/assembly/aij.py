@@ -1,11 +1,11 @@
-"""Write to the values of a PETSc AIJ matrix in place, through C calls that petsc4py lacks."""
+"""Read and write a PETSc AIJ matrix in place, through C calls that petsc4py lacks."""
 
 from __future__ import annotations
 
 import ctypes
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +13,14 @@ from petsc4py import PETSc
 
 # A look-up in petsc4py's own library finds the very PETSc that it is linked to.
 _PETSC = ctypes.CDLL(PETSc.__file__)
+
+
+class Rows(NamedTuple):
+    """A matrix in the format CSR."""
+
+    starts: NDArray
+    columns: NDArray
+    values: NDArray
 
 
 def call_petsc(name: str, *arguments: Any) -> None:
@@ -42,6 +50,33 @@ def fingerprint(A: PETSc.Mat) -> tuple[Any, ...] | None:
         marks += [state.value, array.value]
         call_petsc("MatSeqAIJRestoreArrayRead", block, ctypes.byref(array))
     return tuple(marks)
+
+
+def borrowed_rows(A: PETSc.Mat) -> list[Rows]:
+    """The rows of the block of owned columns and, in parallel, of the other block.
+
+    They are only to be read, and must not be kept. Not collective.
+    """
+    size, found = A.getLocalSize()[0], []
+    for block in _blocks(A):
+        starts, columns, entries = (ctypes.c_void_p() for _ in Rows._fields)
+        call_petsc(
+            "MatSeqAIJGetCSRAndMemType", block, *map(ctypes.byref, (starts, columns, entries)), None
+        )
+        offsets = _array(starts, size + 1, PETSc.IntType)
+        count = int(offsets[-1])
+        found.append(
+            Rows(offsets, _array(columns, count, PETSc.IntType), _array(entries, count, np.float64))
+        )
+    return found
+
+
+def _array(address: ctypes.c_void_p, size: int, dtype: type) -> NDArray:
+    if not (size and address.value):
+        return np.zeros(size, dtype)
+    return np.frombuffer(
+        (np.ctypeslib.as_ctypes_type(dtype) * size).from_address(address.value), dtype
+    )
 
 
 @contextmanager

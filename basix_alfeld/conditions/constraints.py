@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
+from petsc4py import PETSc
 from scipy import sparse
 
 from ..arrays import sparse_matrix
@@ -224,7 +225,9 @@ class Constraints:
 
     def averaging(self) -> Numbering:
         """The rows that `project` the average of the cells' own DOFs of smooth fields."""
-        valence = np.concatenate([field.smooth.valence for field in self.layout.fields])
+        valence = np.ones(self.layout.size_local)
+        for i, basis in self.layout.smooth_bases.items():
+            valence[self.layout.parts[i]] = basis.valence
         # The scales must hold the valence, since the matrix's untouched rows are not read.
         matrix = self._directions * (self._metric / valence)[:, None] * valence[self.free]
         dual = self._reduction._replace(
@@ -277,6 +280,11 @@ class Constraints:
         """For each free DOF, its field's entry. Not collective."""
         return np.repeat(by_field, [part.stop - part.start for part in self.parts])
 
+    def index_set(self, is_chosen: NDArray) -> PETSc.IS:
+        """The global numbers of the free DOFs of some fields, given a mark for each field."""
+        indices = self.numbering.starts[self.comm.rank] + np.flatnonzero(self.by_dof(is_chosen))
+        return PETSc.IS().createGeneral(indices.astype(PETSc.IntType), self.comm)
+
     def by_field(self, y: NDArray) -> Iterator[NDArray]:
         """For each field, a vector that is y in it and zero in the others. Not collective."""
         for part in self.parts:
@@ -304,6 +312,14 @@ class Constraints:
     def rows(self, dofs: NDArray) -> sparse.csr_array:
         """How owned DOFs follow the free ones, leaving out what curves add. Not collective."""
         return (self._directions[dofs] * self._reduction.scales).tocsr()
+
+    def expander(self) -> sparse.csr_array:
+        """`expand` without ties, as a matrix. Not collective."""
+        return (self._reduction.matrix * self._reduction.scales).tocsr()
+
+    def projector(self) -> sparse.csr_array:
+        """`project` without ties, as a matrix. Not collective."""
+        return (self._directions * self._metric[:, None] / self._reduction.scales).T.tocsr()
 
     def project(self, x: NDArray) -> NDArray:
         """A y for which Z y is near x, and is x if it can be. Not collective."""

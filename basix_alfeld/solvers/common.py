@@ -56,19 +56,13 @@ def square_form(a: Any, name: str, options: Any, u: Functions | None = None) -> 
 
 def field_splits(constraints: Constraints, u: Functions) -> list[tuple[str, PETSc.IS]]:
     """The free DOFs of each block, or else of each sub-space, named as DOLFINx names them."""
-    layout, first = constraints.layout, constraints.numbering.starts[constraints.comm.rank]
+    layout, splits = constraints.layout, []
     depth = len(layout.spaces[0].component())
     groups = [f.block if layout.is_blocked else (*f.path, 0)[depth] for f in layout.fields]
-    of_dof, splits = constraints.by_dof(np.array(groups)), []
     for i in sorted(set(groups)):
         name = each(u)[i].name if layout.is_blocked else "f"
-        indices = (first + np.flatnonzero(of_dof == i)).astype(PETSc.IntType)
-        splits.append(
-            (
-                f"{i}" if name == "f" else f"{name}_{i}",
-                PETSc.IS().createGeneral(indices, layout.comm),
-            )
-        )
+        label = f"{i}" if name == "f" else f"{name}_{i}"
+        splits.append((label, constraints.index_set(np.equal(groups, i))))
     return splits
 
 

@@ -14,7 +14,7 @@ from ..assembly.forms import Form, Unknown
 from ..conditions.constraints import Constraints
 from ..parallel.exchange import anywhere
 from ..space.layout import Functions, each
-from .multigrid.levels import Multigrid
+from .multigrid.hierarchy import Multigrid
 from .petsc.operators import Operator, hold, multiply, random_vector
 
 # The relative round-off of an assembled matrix's entries, with room for high degrees.
@@ -124,7 +124,7 @@ class ReducedMatrix:
         self.form, self.constraints = form, constraints
         self._scatter = form.scatter(constraints.numbering, constraints.numbering)
         self.matrix = self._scatter.pattern.create_matrix()
-        levels = Multigrid(constraints, self._scatter.couplings, self.matrix) if multigrid else None
+        levels = Multigrid(constraints, self._scatter.couplings) if multigrid else None
         self.multigrid = levels if levels and levels.levels else None
 
     def twin(self) -> ReducedMatrix:

@@ -16,9 +16,10 @@ from ..parallel.exchange import anywhere
 from ..parallel.failures import checkpoint
 from .accuracy.gauge import ACCURATE, MARGIN, UNDERFLOW, System
 from .accuracy.probe import Recovery, is_near, known_answer, recovery
+from .accuracy.refinement import STRICTEST_STEP
 from .equations import is_symmetric
 from .errors import SINGULAR, LinearSolveError, SingularError, thin_cell_hint
-from .multigrid.levels import Multigrid
+from .multigrid.hierarchy import Multigrid
 from .petsc.exceptions import PETSC_ERRORS, may_have_left, own_exceptions
 from .petsc.ksp import FACTORISATIONS, direct_options, failure, is_reused, mumps_factors
 from .petsc.memory import check_memory, mumps_limit
@@ -26,8 +27,7 @@ from .petsc.operators import Operator, diagonal, multiply, solve, through_vector
 from .petsc.options import Options
 from .report import report, show
 
-_STEP_TOLERANCE = 1e-4  # a correction needs no more, since another follows
-_CHEBYSHEV_ROOM = 1.1  # PETSc's over the largest eigenvalue; beyond it an old smoother diverges
+_SMOOTHER_ROOM = 1.1  # on a matrix that has grown by more, an old smoother may diverge
 _MANY_ENTRIES = 4e6  # a matrix with more takes seconds to factorise
 
 
@@ -52,7 +52,7 @@ class Preconditioner:
         splits: Sequence[tuple[str, PETSc.IS]] = (),
         symmetric: bool | None = None,
     ):
-        if multigrid and (chosen := options.get("pc_type")) not in (None, "mg"):
+        if multigrid and (chosen := options.get("pc_type")) not in (None, multigrid.pc_type):
             raise ValueError(
                 f"multigrid=True cannot go with pc_type={chosen!r} in petsc_options. Leave out one "
                 "of them."
@@ -66,7 +66,7 @@ class Preconditioner:
         options.defaults |= self._defaults()
         with options.explaining(ValueError), options.active():
             if multigrid:
-                multigrid.attach(ksp.getPC())
+                multigrid.attach(ksp.getPC(), options.chosen())
             ksp.setFromOptions()
             self._split_fields()
         self._chosen_type = ksp.getPC().getType()
@@ -91,14 +91,18 @@ class Preconditioner:
         return defaults
 
     def _split_fields(self) -> None:
-        if self._splits and self.ksp.getPC().getType() == "fieldsplit":
+        if self._splits and self.ksp.getPC().getType() == "fieldsplit" and not self.is_multigrid:
             self.ksp.getPC().setFieldSplitIS(*self._splits)
 
     @property
     def _coarsest(self) -> PETSc.PC:
         """The PC, or that of multigrid's coarsest level."""
-        pc = self.ksp.getPC()
-        return pc.getMGCoarseSolve().getPC() if self.is_multigrid else pc
+        return self._cycle.getMGCoarseSolve().getPC() if self._cycle else self.ksp.getPC()
+
+    @property
+    def _cycle(self) -> PETSc.PC | None:
+        """The PC of type "mg", if this package's multigrid is in use."""
+        return self.multigrid.cycle if self.multigrid and self.is_multigrid else None
 
     @property
     def _method(self) -> tuple[Any, ...]:
@@ -119,7 +123,7 @@ class Preconditioner:
     @property
     def is_multigrid(self) -> bool:
         """Whether the PC is this package's multigrid."""
-        return self.multigrid is not None and self.ksp.getPC().getType() == "mg"
+        return self.multigrid is not None and self.ksp.getPC().getType() == self.multigrid.pc_type
 
     @property
     def has_failed(self) -> bool:
@@ -163,6 +167,8 @@ class Preconditioner:
             pc.setReusePreconditioner(False)
             if self.constraints.size:
                 try:
+                    if self.multigrid and self.is_multigrid:
+                        self.multigrid.set_up(pc)
                     pc.setUp()
                 finally:  # PETSc raises an error of its own under ksp_error_if_not_converged
                     check_memory(pc)
@@ -176,7 +182,7 @@ class Preconditioner:
         """Replace those defaults that need a symmetric matrix."""
         self._is_symmetric, pc = False, self._coarsest
         self.options.defaults |= self._defaults()
-        name = "mg_coarse_pc_type" if self.is_multigrid else "pc_type"
+        name = f"{self.multigrid.prefix}mg_coarse_pc_type" if self.multigrid else "pc_type"
         if pc.getType() == "cholesky" and not self.options.get(name):
             package = pc.getFactorSolverType()
             pc.setType("lu")
@@ -203,7 +209,7 @@ class Preconditioner:
         self.ksp.setOperators(operators[0], self.matrix)
         new.setOptionsPrefix(self.options.prefix)
         if multigrid:
-            multigrid.attach(new)
+            multigrid.attach(new, self.options.chosen())
         else:
             new.setType(old.getType())
             if self.is_direct and old.getFactorSolverType():
@@ -227,10 +233,10 @@ class Preconditioner:
                 try:
                     yield
                 except PETSC_ERRORS as error:
-                    if self.is_multigrid and may_have_left("_MG", error):
+                    if self._cycle and may_have_left("_MG", error):
                         # If it were freed, it would free a vector that it has only borrowed.
-                        self.ksp.getPC().incRef()
-                        self.ksp.getPC().getMGCoarseSolve().reset()
+                        self._cycle.incRef()
+                        self._cycle.getMGCoarseSolve().reset()
                     raise
             checkpoint(self.constraints.comm)
         except BaseException:
@@ -251,10 +257,17 @@ class Preconditioner:
         with self.recovering():
             x = solve(self.ksp, b)
         if self.ksp.getConvergedReason() < 0:
-            raise failure(self.ksp, self.constraints, self.options)
+            raise failure(self.ksp, self.constraints, self.advice())
         return x
 
-    def step(self, b: NDArray, enough: float = 0) -> NDArray:
+    def advice(self) -> str:
+        """What to try if the KSP fails."""
+        if not self.is_multigrid:
+            return self.options.advice()
+        own = "Multigrid needs a definite form; without multigrid=True, the direct solver does not."
+        return f"{own} {self.options.advice()}" if self.options.chosen() else own
+
+    def step(self, b: NDArray, tolerance: float = STRICTEST_STEP, enough: float = 0) -> NDArray:
         """Solve for a correction: not very exactly, and whatever its size.
 
         The KSP may stop when the norm of its error is `enough`. It keeps the record of its last
@@ -262,7 +275,7 @@ class Preconditioner:
         """
         ksp = self.ksp
         own = ksp.rtol, ksp.atol, ksp.its, ksp.norm, ksp.reason
-        ksp.rtol = max(ksp.rtol, _STEP_TOLERANCE)
+        ksp.rtol = max(ksp.rtol, tolerance)
         ksp.atol = max(enough * self.measures_errors, UNDERFLOW)
         try:
             return self.solve(b)
@@ -273,7 +286,8 @@ class Preconditioner:
         """Equations with this solver as their inverse. See `System` for the arguments."""
         tests_itself = self.ksp.getType() != "preonly" and self.ksp.getNormType() != 0
         is_faithful = (self.is_direct or tests_itself) and self._recovery is not Recovery.BY_GMRES
-        return System(self.constraints, action, product, self.step, is_faithful, mask)
+        system = System(self.constraints, action, product, self.step, is_faithful, mask)
+        return system._replace(inverse_to=self.step) if self.is_multigrid else system
 
     def _known_answer(self, system: System) -> NDArray:
         if self._known is None:
@@ -298,9 +312,11 @@ class Preconditioner:
         level = self.multigrid.levels[-1]
         with self.recovering():
             product = partial(multiply, level.matrix)
-            inverse = partial(solve, self.ksp.getPC().getMGCoarseSolve())
+            inverse = partial(solve, self.multigrid.cycle.getMGCoarseSolve())
             coarse = System(level.constraints, product, product, inverse)
             found = recovery(coarse, known_answer(coarse, coarse.softest_mode()))
+        if self.multigrid.is_split and found is not Recovery.NEVER:  # but ordinary fields' are not
+            found = recovery(system, self._known_answer(system))
         return Recovery.NEVER if found is Recovery.NEVER else Recovery.AT_ONCE
 
     def check_regular(self, system: System) -> None:
@@ -312,7 +328,7 @@ class Preconditioner:
         """Whether a preconditioner of older equations can still measure the errors of these."""
         old, new = self._diagonal, diagonal(self.matrix)
         has_softened = (old > MARGIN * new).any()
-        has_outgrown = self.is_multigrid and (new > _CHEBYSHEV_ROOM * old).any()
+        has_outgrown = self.is_multigrid and (new > _SMOOTHER_ROOM * old).any()
         if anywhere(self.constraints.comm, has_softened or has_outgrown) or self.has_failed:
             return False
         known = self._known_answer(system)

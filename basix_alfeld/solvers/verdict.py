@@ -77,6 +77,6 @@ def _no_answer(finding: str, solver: Preconditioner) -> LinearSolveError:
     hint, options = thin_cell_hint(solver.constraints), solver.options
     if not solver.is_direct:
         weak = "The solver may be too weak, or the problem singular."
-        return LinearSolveError(f"{finding} {weak} {options.advice()}{hint}")
+        return LinearSolveError(f"{finding} {weak} {solver.advice()}{hint}")
     advice = f" If none of that helps: {options.advice()}" if options.chosen() else ""
     return SingularError(f"{finding} {SINGULAR}{hint}{advice}")

@@ -180,6 +180,7 @@ class Layout:
         self.macro = self.fields[0].macro
         self.comm = self.macro.comm
         self.bases = [field.basis for field in self.fields]
+        self.smooth_bases = {i: f.smooth for i, f in enumerate(self.fields) if f.is_smooth}
         ends = np.cumsum([0, *(basis.index_map.size_local for basis in self.bases)]).tolist()
         self.parts = [slice(*pair) for pair in pairwise(ends)]
         self.size_local = ends[-1]

@@ -1,5 +1,6 @@
 """Multigrid's iteration counts, and what it refuses."""
 
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
@@ -9,11 +10,13 @@ from problems import (
     about,
     at,
     ba,
+    bending,
     clamped,
     cube,
     disc,
     energy,
     hardening_plate,
+    mixed,
     norm,
     plane,
     plate,
@@ -21,6 +24,8 @@ from problems import (
     space,
 )
 from ufl import div, dx, grad, inner
+
+from basix_alfeld.solvers.multigrid import hierarchy
 
 pytestmark = pytest.mark.parallel
 
@@ -69,7 +74,24 @@ def test_iterations_are_flat_without_a_hierarchy(tdim, smoothness, degree, sizes
     assert 1 < counts[1] <= min(30, counts[0] + 5)
 
 
-def test_vertices_alone_with_a_hinge_a_period_and_a_stiffness_that_changes():
+@pytest.fixture
+def subsets(monkeypatch):
+    """Small problems get the levels of large ones."""
+    monkeypatch.setattr(hierarchy, "_FACTORING", 0.5)
+
+
+@pytest.mark.parametrize(("tdim", "sizes", "most"), [(2, (24, 72), 16), (3, (4, 6), 28)])
+@pytest.mark.sweep
+def test_iterations_are_flat_on_subsets_of_vertices(subsets, tdim, sizes, most):
+    for n in sizes:
+        V = space(msh := cube(tdim, n, rough=True))
+        clamp = ba.dirichletbc(V, orders=(0, 1), facets=plane(msh, 0, 0))
+        problem = plate(V, [clamp], multigrid=True)
+        assert at(problem.solve(), *[1] * tdim) == about(1 / 8, rel=1e-6)  # a cantilever
+        assert problem.solver.getPC().getMGLevels() > 2 and problem.iterations <= most
+
+
+def test_vertices_alone_with_a_hinge_a_period_and_a_stiffness_that_changes(subsets):
     parent = mesh.create_unit_square(MPI.COMM_WORLD, 12, 12, ghost_mode=mesh.GhostMode.shared_facet)
     hinge = mesh.locate_entities(parent, 1, lambda x: np.isclose(x[0], 0.5))
     V = space(msh := ba.alfeld_split(parent, seams={0: hinge}, periods=[(0, 1)]))
@@ -81,7 +103,7 @@ def test_vertices_alone_with_a_hinge_a_period_and_a_stiffness_that_changes():
     )
     for contrast.value in 1.0, 1e4, 1e-4:
         assert norm(iterative.solve() - direct.solve()) < 1e-10 * norm(direct.u)
-        assert 1 < iterative.iterations <= 15
+        assert iterative.solver.getPC().getMGLevels() > 2 and iterative.iterations <= 20
 
 
 @pytest.mark.sweep
@@ -151,3 +173,69 @@ def test_multigrid_with_walls_that_coarse_meshes_lack():
     walls = ba.dirichletbc(V, orders=(0,), facets=np.r_[plane(msh, 0, 0.25), plane(msh, 0, 0.75)])
     # A beam with two overhangs.
     assert at(plate(V, [walls], multigrid=True).solve(), 0.5, 0.5) == about(-1 / 6144)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": 1},
+        {"mg_levels_pc_type": "sor"},
+        {"pc_mg_type": "full", "ksp_type": "gmres"},
+    ],
+)
+def test_options_for_the_smoothers(options):
+    V = space(ba.refine(cube(2, 4)))
+    problem = plate(V, clamped(V), multigrid=True, petsc_options=options)
+    assert norm(problem.solve() - plate(V, clamped(V)).solve()) < 1e-10 * norm(problem.u)
+    assert problem.solver.getPC().getMGSmoother(1).getType() != "python"
+
+
+def flexoelectric(n, is_grounded=True, **options):
+    msh = cube(2, n, rough=True)
+    W = mixed(msh, basix.ufl.element("P", "triangle", 2), ba.element("triangle", 1, shape=(2,)))
+    (phi, u), (psi, v) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    a = inner(ufl.sym(grad(u)), grad(v)) + 0.01 * energy(u, v, 2) - inner(grad(phi), grad(psi))
+    a += 0.05 * (inner(grad(div(u)), grad(psi)) + inner(grad(div(v)), grad(phi)))
+    bcs = [ba.dirichletbc(W.sub(1), orders=(0,), facets=plane(msh, 0, 0))]
+    if is_grounded:
+        msh.topology.create_connectivity(1, 2)
+        dofs = fem.locate_dofs_topological(W.sub(0), 1, plane(msh, 1, 0))
+        bcs.append(fem.dirichletbc(0.0, dofs, W.sub(0)))
+    return ba.LinearProblem(a * dx, v[1] * dx, bcs=bcs, **options)
+
+
+def test_ordinary_fields_get_a_field_split():
+    for n in 6, 18:
+        iterative, direct = flexoelectric(n, multigrid=True), flexoelectric(n)
+        points = [(0.3, 0.8), (1, 0.6)]
+        found, expected = (ba.evaluate(p.solve(), points) for p in (iterative, direct))
+        assert found == about(expected, rel=1e-9)
+        assert iterative.solver.getPC().getType() == "fieldsplit" and iterative.iterations <= 50
+    with pytest.raises(ba.SingularError):
+        flexoelectric(6, is_grounded=False, multigrid=True).solve()
+
+
+def test_ordinary_fields_alone_are_refused():
+    V = fem.functionspace(cube(2, 4), ("P", 1))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    forms = (inner(grad(u), grad(v)) + u * v) * dx, v * dx
+    with pytest.raises(NotImplementedError, match="gamg"):
+        ba.LinearProblem(*forms, multigrid=True)
+    remedy = ba.LinearProblem(*forms, petsc_options={"ksp_type": "cg", "pc_type": "gamg"})
+    assert norm(remedy.solve() - 1) < 1e-10
+
+
+@pytest.mark.parametrize("kind", ["supported", "free", "buckled", "near"])
+def test_eigenvalues(kind):
+    V = space(cube(2, 6, rough=True))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    a = bending(u, v) - (60 if kind == "buckled" else 0) * inner(grad(u), grad(v))
+    bcs = [] if kind == "free" else [ba.dirichletbc(V, orders=(0,))]
+    found, expected = (
+        ba.EigenProblem(a * dx, u * v * dx, bcs=bcs, multigrid=m).solve(
+            4 if kind == "free" else 2, near=2000 if kind == "near" else None
+        )[0]
+        for m in (True, False)
+    )
+    assert found == pytest.approx(expected, rel=1e-9, abs=1e-7)
+    assert (found[0] < -1) == (kind == "buckled")

@@ -11,6 +11,7 @@ Each field is compared only with itself, and each row too, so units do not matte
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -47,6 +48,7 @@ class System(NamedTuple):
         is_faithful: Whether `inverse` is good enough by itself to show the size of an error.
         mask: Zero for each DOF that a bound holds, and one for the others.
         outdated: The product with the matrix that `inverse` was made for, if that is an older one.
+        inverse_to: `inverse` with a relative tolerance, where each digit has its price.
     """
 
     constraints: Constraints
@@ -56,6 +58,7 @@ class System(NamedTuple):
     is_faithful: bool = True
     mask: NDArray | float = 1.0
     outdated: Operator | None = None
+    inverse_to: Callable[[NDArray, float], NDArray] | None = None
 
     def random(self, seed: int = 0) -> NDArray:
         """A vector with entries between -1 and 1. Not collective."""

@@ -28,6 +28,9 @@ from .gauge import (
 
 _MOST_STEPS = 12  # a step that is worth taking gains about three digits
 _STALLED = 0.9  # a step that shrinks by no more than this has met round-off, or is not converging
+STRICTEST_STEP = 1e-4  # a relative tolerance; a step needs no more, since another follows
+_LOOSEST_STEP = 3e-2  # and this is enough for one that only has to show the error's size
+_AIM = CONVERGED / 10  # what a step is to leave, so that the next is the last
 _GMRES_RESTART, _GMRES_ITERATIONS = 100, 500
 _GMRES_AIM = 1e-5  # low enough to find a mode that the preconditioner has all but lost
 _GMRES_LEAST = 1e-2  # a step that gains less says nothing of the error
@@ -45,9 +48,10 @@ def refine(gauge: Gauge, residual: Operator, y: NDArray, last: NDArray | None) -
     """
     comm = gauge.system.constraints.comm
     shortest = changes = np.full(len(gauge.system.constraints.parts), np.inf)
+    tolerance = STRICTEST_STEP
     for count in range(1, _MOST_STEPS + 1):
         r = residual(y)
-        step = r if anywhere(comm, not np.isfinite(r).all()) else step_for(gauge, r, y)
+        step = r if anywhere(comm, not np.isfinite(r).all()) else step_for(gauge, r, y, tolerance)
         lengths, sizes = gauge.norms(step), gauge.sizes(y)
         if not np.isfinite(lengths).all():
             return Estimate(y, r, np.full_like(lengths, np.inf), False, count)
@@ -60,6 +64,8 @@ def refine(gauge: Gauge, residual: Operator, y: NDArray, last: NDArray | None) -
                 return Estimate(y + step, r, changes, True, count)
         y, last, shortest = y + step, step, np.minimum(shortest, lengths)
         show(f"correction {count}, of relative size {(lengths / sizes).max():.0e}")
+        left = max(tolerance * (lengths / sizes).max(), LAST_DIGITS)
+        tolerance = float(np.clip(_AIM / left, STRICTEST_STEP, _LOOSEST_STEP))
     return Estimate(y, r, changes, False, count)
 
 
@@ -108,12 +114,16 @@ def refined_solution(
     return Answer(estimate.y, error, corrections)
 
 
-def step_for(gauge: Gauge, residual: NDArray, y: NDArray) -> NDArray:
+def step_for(
+    gauge: Gauge, residual: NDArray, y: NDArray, tolerance: float = STRICTEST_STEP
+) -> NDArray:
     """The step that the residual of y calls for, or NaNs if it cannot be found. Collective.
 
     An inverse that is not faithful only preconditions GMRES.
     """
     system = gauge.system
+    if system.is_faithful and system.inverse_to:
+        return system.inverse_to(residual, tolerance)
     step = system.inverse(residual)
     if system.is_faithful:
         return step

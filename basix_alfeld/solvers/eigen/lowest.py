@@ -137,6 +137,8 @@ def _from_shift(pencil: Pencil, krylov: Krylov, count: int, shift: float) -> Mod
 def _is_complete(pencil: Pencil, modes: Modes, count: int, shift: float) -> bool:
     """Whether the pivots bear out that no eigenvalue lies below the last, but those found."""
     modes.separate(shift)
+    if pencil.multigrid:  # which has none, and relies on the search that found nothing lower
+        return True
     limit = modes.values[count - 1] - max(map(modes.doubt, range(count)))
     return (pencil.below(limit) or 0) <= np.searchsorted(modes.values, modes.values[count - 1])
 

@@ -22,6 +22,7 @@ from ...reference.mapping import generic_axes
 from ...space.layout import each
 from ..equations import ReducedMatrix
 from ..errors import SINGULAR, SingularError, thin_cell_hint
+from ..multigrid.hierarchy import Multigrid
 from ..petsc.ksp import direct_options
 from ..petsc.operators import add_to_diagonal, multiply, random_vector
 from ..petsc.options import Options
@@ -47,14 +48,22 @@ class Pencil:
         a, m: The assembled forms.
         options: The user's, for the solves. Counting pivots needs MUMPS's Cholesky in any case.
         is_symmetric: Whether both forms are.
+        multigrid: Levels to use in the place of factors. They count eigenvalues only below all.
     """
 
-    def __init__(self, a: ReducedMatrix, m: ReducedMatrix, options: Options, is_symmetric: bool):
-        self.a, self.m, self.constraints = a, m, a.constraints
+    def __init__(
+        self,
+        a: ReducedMatrix,
+        m: ReducedMatrix,
+        options: Options,
+        is_symmetric: bool,
+        multigrid: Multigrid | None,
+    ):
+        self.a, self.m, self.constraints, self.multigrid = a, m, a.constraints, multigrid
         self._options, self._fixed_pivots, self.is_symmetric = options, 0, is_symmetric
         self._latest: Shifted | None = None
         is_default = not any(map(options.get, ("pc_type", "pc_factor_mat_solver_type")))
-        if is_default and PETSc.Sys.hasExternalPackage("mumps"):
+        if multigrid or (is_default and PETSc.Sys.hasExternalPackage("mumps")):
             self._counting = options
         else:
             direct = direct_options(True, self.constraints.layout.macro.tdim)
@@ -66,7 +75,9 @@ class Pencil:
         options, latest = self._counting if counting else self._options, self._latest
         if latest is None or (latest.shift, latest.solver.options) != (shift, options):
             self.close()
-            latest = self._latest = Shifted(self.a, self.m, shift, options, self.is_symmetric)
+            latest = self._latest = Shifted(
+                self.a, self.m, shift, options, self.is_symmetric, self.multigrid
+            )
         return latest
 
     def close(self) -> None:
@@ -76,17 +87,27 @@ class Pencil:
         self._latest = None
 
     def below(self, shift: float) -> int | None:
-        """The number of eigenvalues below a shift, or None if it is one. After `lowest_shift`."""
+        """How many eigenvalues lie below a shift, or None if in doubt. After `lowest_shift`."""
         negative = negative_pivots(self.at(shift, counting=True).solver)
         return None if negative is None else negative - self._fixed_pivots
 
     def lowest_shift(self) -> float:
         """A shift below every eigenvalue that has m(u, u) > 0."""
+        if self.multigrid and self.multigrid.is_split:
+            raise NotImplementedError(
+                "With ordinary fields, multigrid cannot tell which eigenvalues are the lowest. Ask "
+                "for those nearest a number, as in solve(count, near=0), or leave multigrid out."
+            )
         best = _Trial(np.inf, True, 0.0)
         for shift in self._trial_shifts():
             best = self._better(best, shift)
             if best.negative == 0 and (shift or not best.is_doubtful):
                 break
+        if best.negative == np.inf and self.multigrid:
+            raise ValueError(
+                "Multigrid found no shift that makes a - shift m positive definite. Leave out "
+                "multigrid=True, or if the problem is definite, raise ksp_max_it in petsc_options."
+            )
         if best.negative == np.inf:
             hint = thin_cell_hint(self.constraints)
             raise SingularError(f"a and m have a common null space. {SINGULAR}{hint}")

@@ -17,6 +17,7 @@ from ...parallel.failures import warn_once
 from ...space.layout import Functions, each
 from ..common import constrain, solving, square_form
 from ..equations import ReducedMatrix, is_symmetric
+from ..multigrid.hierarchy import Multigrid
 from ..petsc.options import Options
 from ..report import report
 from .krylov import Krylov
@@ -38,6 +39,8 @@ class EigenProblem:
         a: The stiffness.
         m: The mass, or the geometric stiffness.
         bcs: As for `LinearProblem`, with zero data.
+        multigrid: Iterate on the shifted matrix instead of factorising it. That is for the lowest
+            modes of problems whose factors do not fit in memory.
         petsc_options: `eps_*` options for `solver`, and `ksp_*` and `pc_*` for the shifted matrix.
         petsc_options_prefix: Their prefix in PETSc's database.
         form_compiler_options: As for `form`.
@@ -62,6 +65,7 @@ class EigenProblem:
         m: ufl.Form | Form,
         *,
         bcs: Sequence[BoundaryCondition] | None = (),
+        multigrid: bool = False,
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str | None = None,
         form_compiler_options: Mapping[str, Any] | None = None,
@@ -72,6 +76,8 @@ class EigenProblem:
         self._stiffness, self._mass = (
             ReducedMatrix(f, self._constraints) for f in (self.a, self.m)
         )
+        levels = Multigrid(self._constraints) if multigrid else None
+        self._multigrid = levels if levels and levels.levels else None
         self._chosen = Options(petsc_options_prefix, petsc_options).chosen()
         self._options = Options(petsc_options_prefix, own_options(self._chosen))
         self._krylov = Krylov(self._constraints, self._options)
@@ -109,7 +115,8 @@ class EigenProblem:
             )
         with solving("EigenProblem", constraints, self._options, [self.solver]):
             asked = self._asked()
-            pencil = Pencil(self._stiffness, self._mass, self._options, self._assemble())
+            forms, is_symmetric = (self._stiffness, self._mass), self._assemble()
+            pencil = Pencil(*forms, self._options, is_symmetric, self._multigrid)
             try:
                 values, vectors = _modes(pencil, self._krylov, count, near, asked)
             finally:
@@ -163,7 +170,7 @@ def _modes(
         report(f"the lowest {count} eigenvalue(s) of symmetric forms, by shift and invert")
         modes = lowest(pencil, krylov, count)
         reach = -modes.values[0] - modes.doubt(0)
-        if nearest_zero and reach > 0 and (pencil.below(reach) or 0) > count:
+        if nearest_zero and reach > 0 and (pencil.multigrid or (pencil.below(reach) or 0) > count):
             raise ValueError(
                 f"The problem has negative eigenvalues, so {nearest_zero[0]} does not ask for the "
                 "lowest, which EigenProblem finds. Leave it out of petsc_options."

@@ -8,40 +8,67 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from ..accuracy.gauge import Estimate, Gauge, System
+from ..accuracy.gauge import CONVERGED, Estimate, Gauge, System
 from ..accuracy.refinement import refined_solution
 from ..equations import ReducedMatrix
 from ..errors import SingularError
+from ..multigrid.hierarchy import Multigrid
 from ..petsc.ksp import mumps_factors
-from ..petsc.operators import multiply
+from ..petsc.operators import multiply, random_vector, solve
 from ..petsc.options import Options
 from ..preconditioner import Preconditioner
 
 # A shift that is all but an eigenvalue costs the other modes their digits. So it keeps this far
 # from one, over the spread of those that are wanted. A round number would often hit another.
 CLEARANCE = 1e-3 * np.pi
+_CG_ROOM = 2  # over the iterations of a solve, which needs fewer digits than the test for a sign
 
 
 def factorised(
-    matrix: PETSc.Mat, like: ReducedMatrix, options: Options, symmetric: bool | None, reason: str
+    matrix: PETSc.Mat,
+    like: ReducedMatrix,
+    options: Options,
+    symmetric: bool | None,
+    reason: str,
+    multigrid: Multigrid | None = None,
 ) -> Preconditioner:
     """The solver of a matrix in another's DOFs. Its `close` frees the matrix. Collective."""
     ksp = PETSc.KSP().create(matrix.comm)
     ksp.setOperators(matrix)
-    solver = Preconditioner(ksp, options, like.constraints, symmetric=symmetric)
+    solver = Preconditioner(ksp, options, like.constraints, multigrid, symmetric=symmetric)
     ksp.setErrorIfNotConverged(False)  # a shift may well be an eigenvalue
     solver.update(reason)
     return solver
 
 
 def negative_pivots(solver: Preconditioner) -> int | None:
-    """Their number in an L D L^T factorisation, or None if a pivot is zero. Collective."""
+    """Their number in an L D L^T factorisation, or None if a pivot is zero. Collective.
+
+    Multigrid can tell only that there would be none, and otherwise gives None.
+    """
     if solver.has_failed:
         return None
+    if solver.is_multigrid:
+        return 0 if _is_positive_definite(solver) else None
     # For its inertia, MUMPS would want to change the pivots that it takes for zero.
     pc = solver.ksp.getPC()
     factors = mumps_factors(pc)
     return factors.getMumpsInfog(12) if factors else pc.getFactorMatrix().getInertia()[0]
+
+
+def _is_positive_definite(solver: Preconditioner) -> bool:
+    """Whether CG solves for a random load. While all its curvatures are positive, it cannot reduce
+    the load's part along a mode whose eigenvalue is not.
+    """
+    load, cg = random_vector(solver.constraints), PETSc.KSP().create(solver.ksp.comm)
+    cg.setPC(solver.ksp.getPC())
+    cg.setType("cg")
+    cg.setTolerances(rtol=CONVERGED, atol=0, max_it=_CG_ROOM * solver.ksp.max_it)
+    with solver.recovering():
+        work = solver.constraints.comm.allreduce(load @ solve(cg, load))
+    has_converged = cg.getConvergedReason() > 0
+    cg.destroy()
+    return has_converged and work > 0  # PETSc's CG stops only if a curvature changes its sign
 
 
 class Shifted:
@@ -53,14 +80,21 @@ class Shifted:
     """
 
     def __init__(
-        self, a: ReducedMatrix, m: ReducedMatrix, shift: float, options: Options, is_symmetric: bool
+        self,
+        a: ReducedMatrix,
+        m: ReducedMatrix,
+        shift: float,
+        options: Options,
+        is_symmetric: bool,
+        multigrid: Multigrid | None,
     ):
         self.shift, self._a, self._m, self._constraints = shift, a, m, a.constraints
         matrix = a.matrix.copy()
         matrix.axpy(-shift, m.matrix)
-        self.solver = factorised(
-            matrix, a, options, is_symmetric or None, f"the shift is {shift:.6g}"
-        )
+        # Multigrid then takes GMRES, which a shift among the eigenvalues needs.
+        symmetric = False if multigrid else is_symmetric or None
+        reason = f"the shift is {shift:.6g}"
+        self.solver = factorised(matrix, a, options, symmetric, reason, multigrid)
         self.error = 0.0
 
     @property

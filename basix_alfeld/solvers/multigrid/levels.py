@@ -1,73 +1,68 @@
-"""PETSc's multigrid over the meshes that `refine` made, and then the vertices of the coarsest.
+"""The coarse levels: the meshes that `refine` made, and under them sets of vertices.
 
 The meshes' spaces are not nested. A coarse function is fitted on each fine macro cell, and the DOFs
 that cells share are averaged. A coarse cell's matrix is the Galerkin product of its children's with
-that fit: the product with the averaged fit would have ten times the entries in 3D. Such levels
-need a V-cycle that smooths more as it descends (Bramble, Pasciak and Xu's variable V-cycle).
+that fit: the product with the averaged fit would have ten times the entries in 3D.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
-from functools import cached_property
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
-from dolfinx import fem
 from numpy.typing import NDArray
 from petsc4py import PETSc
 from scipy import sparse
 
-from ...assembly.scatter import Contribution, Coupling, Scatter
+from ...assembly.scatter import Coupling, Scatter
 from ...conditions.constraints import Constraints
 from ...reference.polynomials import barycentric
 from ...space.basis import SmoothBasis
-from ...space.layout import Layout
 from ...space.points import Site, batches
-from .patches import VertexPatches
-from .vertices import on_vertices, vertex_prolongation
-
-_LARGEST_ROOT = 20_000  # DOFs; in 3D a larger one takes longer to factorise than to smooth
+from .schwarz import Schwarz
+from .stars import Patches, vertex_stars
 
 # For each pair of fields, the matrices (owned cell, row, column) in the reference basis.
 CellMatrices = dict[tuple[int, int], NDArray]
 
 
-class _Level:
-    """A coarse level, and how it lies under the next finer one."""
+class Level:
+    """A coarse level, and how it lies under the next finer one.
+
+    Attributes:
+        constraints, fine: The free DOFs of the two levels.
+        schwarz: The smoother of the finer one.
+    """
 
     matrix: PETSc.Mat
     prolongation: PETSc.Mat
 
-    def __init__(self, constraints: Constraints, fine: Constraints):
+    def __init__(self, constraints: Constraints, fine: Constraints, patches: Patches):
         self.constraints, self.fine, self.layout = constraints, fine, constraints.layout
-
-    @cached_property
-    def patches(self) -> VertexPatches:
-        """The finer level's smoother. Collective on first use."""
-        return VertexPatches(self.fine.numbering)
+        self.schwarz = Schwarz(fine.numbering, patches)
 
 
-class _VertexLevel(_Level):
-    """The vertices of the finer level's mesh."""
+class VertexLevel(Level):
+    """Vertices of the finer level's mesh. Its matrix is empty until `assemble`."""
 
-    def __init__(self, constraints: Constraints, fine: Constraints, fine_matrix: PETSc.Mat):
-        super().__init__(constraints, fine)
-        self._fine_matrix, self.prolongation = fine_matrix, vertex_prolongation(constraints, fine)
-        self.matrix = fine_matrix.ptap(self.prolongation)
+    def __init__(
+        self, constraints: Constraints, fine: Constraints, prolongation: PETSc.Mat, patches: Patches
+    ):
+        super().__init__(constraints, fine, patches)
+        self.prolongation, self.matrix = prolongation, PETSc.Mat()
 
-    def assemble(self) -> None:
-        """Collective."""
-        self._fine_matrix.ptap(self.prolongation, self.matrix)
+    def assemble(self, fine_matrix: PETSc.Mat) -> None:
+        """Make the Galerkin product, or refill it. Collective."""
+        fine_matrix.ptap(self.prolongation, self.matrix)
 
 
-class _MeshLevel(_Level):
+class MeshLevel(Level):
     """The mesh from which that of the finer level was refined."""
 
     def __init__(
         self, constraints: Constraints, fine: Constraints, field_pairs: list[tuple[int, int]]
     ):
-        super().__init__(constraints, fine)
+        super().__init__(constraints, fine, vertex_stars(fine.numbering))
         assert fine.layout.macro.coarse is not None
         _, parents, simplices, positions = fine.layout.macro.coarse
         self._parents = parents.astype(np.int32)
@@ -138,101 +133,6 @@ class _MeshLevel(_Level):
             ),
             self.matrix,
         )
-
-
-class Multigrid:
-    """The levels under a matrix. Calls are collective."""
-
-    def __init__(self, constraints: Constraints, couplings: Iterable[Coupling], matrix: PETSc.Mat):
-        finest = constraints.layout
-        if not all(field.is_smooth for field in finest.fields):
-            raise NotImplementedError(
-                "multigrid=True supports smooth fields only. With an ordinary element in the "
-                "space, use the direct solver."
-            )
-        self._couplings = list(couplings)
-        self._collected: CellMatrices = {}
-        field_pairs = sorted(
-            set().union(*finest.comm.allgather({b.fields for b in self._couplings}))
-        )
-        self._meshes: list[_MeshLevel] = []
-        fine, mesh = constraints, finest.spaces[0].mesh
-        for ancestry in finest.macro.ancestors()[1:]:
-            if not all(bc.exists_on(ancestry) for bc in constraints.conditions):
-                break
-            mesh = mesh.coarse
-            coarse = Constraints(
-                Layout([fem.functionspace(mesh, V.ufl_element()) for V in finest.spaces]),
-                constraints.conditions,
-                finest,
-            )
-            if not coarse.size:
-                break
-            self._meshes.append(_MeshLevel(coarse, fine, field_pairs))
-            fine, matrix = coarse, self._meshes[-1].matrix
-        self._vertices: list[_VertexLevel] = []
-        if not self._meshes or fine.size > _LARGEST_ROOT:
-            coarse = on_vertices(fine)
-            if 0 < coarse.size < fine.size:
-                self._vertices.append(_VertexLevel(coarse, fine, matrix))
-        self.levels: list[_Level] = [*self._meshes, *self._vertices]  # from fine to coarse
-
-    def options(self, symmetric: bool, direct: dict[str, Any]) -> dict[str, Any]:
-        """The default options, given those of a direct solver."""
-        return {
-            "ksp_type": "cg" if symmetric else "gmres",
-            "ksp_rtol": 1e-8,
-            "ksp_max_it": 200,
-            "pc_type": "mg",
-            "pc_use_amat": False,
-            "mg_levels_ksp_chebyshev_kind": "fourth",
-            **{f"mg_coarse_{name}": value for name, value in direct.items()},
-        }
-
-    def attach(self, pc: PETSc.PC) -> None:
-        pc.setType("mg")
-        pc.setMGLevels(len(self.levels) + 1)
-        for i, level in enumerate(reversed(self.levels), start=1):
-            pc.getMGSmoother(i - 1).setOperators(level.matrix)
-            pc.setMGInterpolation(i, level.prolongation)
-            smoother = pc.getMGSmoother(i)
-            smoother.setType("chebyshev")
-            smoother.setTolerances(
-                max_it=min(round(3 * (self.levels[0].fine.size / level.fine.size) ** 0.3), 24)
-            )
-            smoother.getPC().setType("python")
-            smoother.getPC().setPythonContext(level.patches)
-
-    def collecting(self, contributions: Iterable[Contribution]) -> Iterator[Contribution]:
-        """Pass on the finest matrix's contributions, and keep what `assemble` needs.
-
-        Not collective.
-        """
-        if not self._meshes:
-            yield from contributions
-            return
-        level = self._meshes[0]
-        self._collected = level.zeros()
-        for index, part, matrices in contributions:
-            fields, (rows, columns) = self._couplings[index]
-            cells = rows.cells[part]
-            # What dS integrals couple across macro cells is left to the smoother.
-            within = (cells == columns.cells[part]) & (cells < level.fine.layout.macro.num_owned)
-            if within.any():
-                level.restrict(
-                    fields, cells[within], matrices.transpose(2, 0, 1)[within], self._collected
-                )
-            yield index, part, matrices
-
-    def assemble(self) -> None:
-        """Update the coarse matrices from what `collecting` saw."""
-        matrices, self._collected = self._collected, {}
-        for depth, level in enumerate(self._meshes):
-            if depth:
-                matrices = level.restricted(matrices)
-            level.assemble(matrices)
-        for vertices in self._vertices:
-            vertices.assemble()
 
 
 def _fits(basis: SmoothBasis, children: NDArray) -> NDArray:

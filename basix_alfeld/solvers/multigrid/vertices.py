@@ -10,45 +10,45 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
-from scipy import sparse
 
 from ...assembly.scatter import Coupling, Scatter
 from ...conditions.constraints import Constraints
 from ...reference.polynomials import lagrange_element, sub_simplices
 from ...space.basis import SmoothBasis
+from ...space.layout import Layout
 from ...space.points import Site, batches
+from .transfers import without_zeros
 
 _UNSEEN = 1e-9  # a relative singular value; the vertices' DOFs of such a polynomial are round-off
 
 
 def on_vertices(fine: Constraints) -> Constraints:
-    """Those of some free DOFs, all of smooth fields, that lie on vertices. Collective."""
-    marks = []
-    for field in fine.layout.fields:
-        basis = field.smooth
-        is_vertex, per_vertex = basis.zeros() > 0, basis.reference.num_entity_dofs[0][0]
-        is_vertex[basis.entity_starts[0][:, None] + np.arange(per_vertex)] = True
-        marks.append(is_vertex[: basis.index_map.size_local])
-    return fine.only(np.concatenate(marks))
+    """Those of some free DOFs that smooth fields have on vertices. Collective."""
+    is_kept = np.zeros(fine.layout.size_local, dtype=bool)
+    for field in fine.layout.smooth_bases:
+        is_kept[vertex_dofs(fine.layout, field)] = True
+    return fine.only(is_kept)
+
+
+def vertex_dofs(layout: Layout, field: int) -> NDArray:
+    """A smooth field's owned DOFs on vertices, shape (sector of a vertex, DOF)."""
+    basis, count = layout.smooth_bases[field], layout.macro.sectors[0].index_map.size_local
+    first = layout.parts[field].start + basis.entity_starts[0][:count]
+    return first[:, None] + np.arange(basis.reference.num_entity_dofs[0][0])
 
 
 def vertex_prolongation(vertices: Constraints, fine: Constraints) -> PETSc.Mat:
     """The matrix that takes the free DOFs of `on_vertices` to all free DOFs. Collective."""
-    bases, count = [field.smooth for field in fine.layout.fields], fine.layout.macro.num_owned
-    site = Site(bases[0].storage_rule, np.arange(count, dtype=np.int32))
-    couplings = [Coupling((i, i), (site, site)) for i in range(len(bases))]
+    bases, count = fine.layout.smooth_bases, fine.layout.macro.num_owned
+    site = Site(bases[min(bases)].storage_rule, np.arange(count, dtype=np.int32))
+    couplings = [Coupling((i, i), (site, site)) for i in bases]
     by_cells = Scatter(fine.averaging(), vertices.numbering, couplings).assemble(
         (i, part, np.repeat(extension[..., None], len(site.cells[part]), axis=2))
-        for i, extension in enumerate(map(_extension, bases))
+        for i, extension in enumerate(map(_extension, bases.values()))
         for part in batches(count, extension.size // 8)
     )
     # The zeros between an entity and its cells' other vertices would widen the Galerkin product.
-    starts, columns, values = by_cells.getValuesCSR()
-    rows = sparse.csr_array((values, columns, starts), shape=(len(starts) - 1, vertices.size))
-    rows.eliminate_zeros()
-    sizes = by_cells.getSizes()
-    by_cells.destroy()
-    return PETSc.Mat().createAIJ(sizes, csr=(rows.indptr, rows.indices, rows.data), comm=fine.comm)
+    return without_zeros(by_cells)
 
 
 def _extension(basis: SmoothBasis) -> NDArray:

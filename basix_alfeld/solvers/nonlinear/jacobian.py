@@ -82,7 +82,10 @@ class Jacobian:
             is_suspect: Whether the test of an answer is to compare them with the older matrix.
         """
         solver = self.preconditioner
-        return solver.system(self.action, self.action, self.equations.mask)._replace(
-            inverse=partial(solver.step, enough=enough),
+        step = partial(solver.step, enough=enough)
+        system = solver.system(self.action, self.action, self.equations.mask)
+        return system._replace(
+            inverse=step,
+            inverse_to=system.inverse_to and step,
             outdated=partial(multiply, self.matrix.matrix) if is_suspect else None,
         )

@@ -267,7 +267,8 @@ class Newton:
         ksp, steps = snes.getKSP(), snes.getIterationNumber()
         stop = f"Newton's method did not converge: {reason_name(snes)} after {steps} iterations."
         if snes.getConvergedReason() == _REASONS.DIVERGED_LINEAR_SOLVE:
-            return f"{stop} {failure(ksp, self._equations.constraints, self._options)}"
+            advice = self.jacobian.preconditioner.advice()
+            return f"{stop} {failure(ksp, self._equations.constraints, advice)}"
         return stop
 
     def _error(self, stop: str, guess: NDArray) -> RuntimeError:

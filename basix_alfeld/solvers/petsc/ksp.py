@@ -12,7 +12,6 @@ from ...conditions.constraints import Constraints
 from ..errors import SINGULAR, LinearSolveError, SingularError, thin_cell_hint
 from .exceptions import reason_name
 from .operators import multiply, random_vector
-from .options import Options
 
 FACTORISATIONS = "lu", "cholesky"
 
@@ -45,7 +44,7 @@ def is_reused(pc: PETSc.PC) -> bool:
     return bool(flag.value)
 
 
-def failure(ksp: PETSc.KSP, constraints: Constraints, options: Options) -> LinearSolveError:
+def failure(ksp: PETSc.KSP, constraints: Constraints, advice: str) -> LinearSolveError:
     """The error that names the cause of a KSP's failure. Collective."""
     pc, comm, hint = ksp.getPC(), constraints.comm, thin_cell_hint(constraints)
     products = multiply(ksp.getOperators()[1], random_vector(constraints))
@@ -59,9 +58,9 @@ def failure(ksp: PETSc.KSP, constraints: Constraints, options: Options) -> Linea
     zero_pivots = {reasons.FACTOR_NUMERIC_ZEROPIVOT, reasons.FACTOR_STRUCT_ZEROPIVOT}
     if pc.getType() in FACTORISATIONS and found & zero_pivots:
         is_pivoting = pc.getFactorSolverType() != "petsc"
-        other = "" if is_pivoting else f" PETSc's own solver does not pivot. {options.advice()}"
+        other = "" if is_pivoting else f" PETSc's own solver does not pivot. {advice}"
         return SingularError(SINGULAR + hint + other)
-    remedy = f"Check that the problem is not singular. {options.advice()}"
+    remedy = f"Check that the problem is not singular. {advice}"
     if reasons.FACTOR_OUTMEMORY in found:
         remedy = (
             "Many pivots were too small, and delaying them used up MUMPS's workspace. Check that "

@@ -35,7 +35,7 @@ def check_memory(pc: PETSc.PC) -> None:
         room = f"the {limit:,} MB that a rank has (mat_mumps_icntl_23)" if limit else "memory"
         raise LinearSolveError(
             f"The factors of {factors.getSize()[0]:,} DOFs do not fit in {room}. Use "
-            "multigrid=True in a LinearProblem or NonlinearProblem, or a coarser mesh."
+            "multigrid=True, or a coarser mesh."
         )
 
 
