@@ -63,6 +63,33 @@ def solve() -> dict[str, float]:
     return {"from_mesh": seconds, "in_all": meshing + seconds, "peak_mb": peak_mb()}
 
 
+def cube(n: int, solver: str, penalty: float = 20) -> dict[str, float]:
+    """Walkington's element, clamped by Nitsche's method: DirichletBC would fix curvatures too."""
+
+    def job(n):
+        msh = unit_mesh(3, n)
+        V, x = fd.FunctionSpace(msh, "Walkington", 5), fd.SpatialCoordinate(msh)
+        u, v, normal = fd.TrialFunction(V), fd.TestFunction(V), fd.FacetNormal(msh)
+        exact = (fd.sin(fd.pi * x[0]) * fd.sin(fd.pi * x[1]) * fd.sin(fd.pi * x[2])) ** 2
+
+        def reactions(u, v):
+            hessian = fd.grad(fd.grad(u))
+            return fd.dot(fd.div(hessian) * v - hessian * fd.grad(v), normal)
+
+        stiff = fd.Constant(penalty * 5**2 * n)
+        clamp = stiff * fd.inner(fd.grad(u), fd.grad(v)) + stiff**3 / penalty**2 * u * v
+        a = stiffness(V, 2) + (reactions(u, v) + reactions(v, u) + clamp) * fd.ds(degree=10)
+        L = fd.div(fd.grad(fd.div(fd.grad(exact)))) * v * fd.dx(degree=8)
+        options = {"mat_type": "aij", "pc_type": "cholesky", "pc_factor_mat_solver_type": solver}
+        fd.solve(a == L, w := fd.Function(V), solver_parameters=options | {"ksp_type": "preonly"})
+        return w, exact
+
+    job(2)  # compiles
+    (w, exact), seconds = timed(lambda: job(n))
+    figures = {"dofs": w.function_space().dim(), "seconds": seconds, "peak_mb": round(peak_mb())}
+    return figures | {"error": fd.assemble((w - exact) ** 2 * fd.dx(degree=12)) ** 0.5}
+
+
 def steps(name: str, lag: bool) -> dict[str, float]:
     job, n, components = JOBS[name]
     msh, options = unit_mesh(2, n), MUMPS | {"pc_type": "cholesky" if components else "lu"}

@@ -1,19 +1,13 @@
 """Time steps of nonlinear problems, on one rank and two, and with `--firedrake` beside it."""
 
 import tempfile
-import time
 
 import ufl
 from common import best_time, command_line, fresh, least, main, peak_mb, table, timed
 from jobs import JOBS, STEPS
-from problems import MPI, ba, fem, unit_mesh
+from problems import MPI, ba, fem, unit_mesh, wall_clock
 
 FIGURES = "step", "residual", "jacobian", "first"
-
-
-def wall_clock() -> float:
-    MPI.COMM_WORLD.barrier()
-    return time.perf_counter()
 
 
 def steps(name: str) -> dict[str, float] | None:

@@ -1,5 +1,6 @@
 """The meshes and forms that the benchmarks time."""
 
+import time
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,11 @@ from basix_alfeld.cli.manufactured import clamped_solution, energy, polyharmonic
 
 # isort: split
 from dolfinx import fem, mesh
+
+
+def wall_clock() -> float:
+    MPI.COMM_WORLD.barrier()
+    return time.perf_counter()
 
 
 def distorted_mesh(tdim: int, n: int) -> mesh.Mesh:

@@ -114,8 +114,6 @@ class Multigrid:
             elif level is not self._vertices[0]:
                 pc.setMGCycleTypeOnLevel(i, pc.MGCycleType.W)
             _set_smoothers(pc, i, level, sweeps, is_usual)
-        for level in self._vertices:
-            level.matrix = PETSc.Mat()  # a product can be refilled only from its own factors
 
     def set_up(self, pc: PETSc.PC) -> None:
         """Set up the attached PC, from the present values of its matrix and of the meshes'."""

@@ -7,6 +7,7 @@ that fit: the product with the averaged fit would have ten times the entries in 
 
 from __future__ import annotations
 
+import ctypes
 from collections.abc import Iterator
 
 import numpy as np
@@ -14,6 +15,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 from scipy import sparse
 
+from ...assembly import aij
 from ...assembly.scatter import Coupling, Scatter
 from ...conditions.constraints import Constraints
 from ...reference.polynomials import barycentric
@@ -52,8 +54,11 @@ class VertexLevel(Level):
         self.prolongation, self.matrix = prolongation, PETSc.Mat()
 
     def assemble(self, fine_matrix: PETSc.Mat) -> None:
-        """Make the Galerkin product, or refill it. Collective."""
-        fine_matrix.ptap(self.prolongation, self.matrix)
+        """Make the Galerkin product. Two plain products are quicker than PETSc's. Collective."""
+        half, restriction = fine_matrix.matMult(self.prolongation), PETSc.Mat()
+        self.matrix = self.prolongation.transpose(restriction).matMult(half)
+        aij.call_petsc("MatProductClear", ctypes.c_void_p(self.matrix.handle))  # it holds both
+        half.destroy(), restriction.destroy()
 
 
 class MeshLevel(Level):

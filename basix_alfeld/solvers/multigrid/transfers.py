@@ -1,10 +1,17 @@
-"""From SciPy's matrices on each rank to PETSc's."""
+"""What the levels share in making their prolongations."""
 
 from __future__ import annotations
 
+import ctypes
+
+import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 from scipy import sparse
+
+from ...assembly import aij
+
+_ROUND_OFF = 1e-14  # every free DOF changes its function by about 1
 
 
 def distributed(rows: sparse.csr_array, width: int, comm: MPI.Comm, first: int = 0) -> PETSc.Mat:
@@ -19,12 +26,12 @@ def distributed(rows: sparse.csr_array, width: int, comm: MPI.Comm, first: int =
     return PETSc.Mat().createAIJ(sizes, csr=(starts, columns, rows.data), comm=comm)
 
 
-def without_zeros(A: PETSc.Mat) -> PETSc.Mat:
-    """A matrix with only the other entries of A, which is destroyed. Collective."""
-    (height, width), comm = A.getLocalSize(), A.comm.tompi4py()
-    starts, columns, values = A.getValuesCSR()
-    rows = sparse.csr_array((values, columns, starts), shape=(height, A.getSize()[1]))
-    rows.eliminate_zeros()
-    fewer = distributed(rows, width, comm)
-    A.destroy()
-    return fewer
+def without_zeros(prolongation: PETSc.Mat) -> PETSc.Mat:
+    """Drop a prolongation's entries that are only round-off, in place. Collective."""
+    sizes = [len(rows.values) for rows in aij.borrowed_rows(prolongation)]
+    with aij.values(prolongation, sizes) as blocks:
+        for values in blocks:
+            values[np.abs(values) < _ROUND_OFF] = 0
+    aij.call_petsc("MatEliminateZeros", ctypes.c_void_p(prolongation.handle), 0)
+    prolongation.assemble()
+    return prolongation
