@@ -253,7 +253,7 @@ def test_multigrid_keeps_its_iterations(element, orders):
         problem = plate(V, [ba.dirichletbc(V, orders=orders)], nu=0.3, multigrid=True)
         assert at(problem.solve(), 0, 0) == about(DISC[orders], rel=1e-4)
         counts.append(problem.iterations)
-    assert counts[1] <= min(counts[0] + 2, 18)
+    assert counts[1] <= min(counts[0] + 3, 15)
 
 
 def test_newton():
