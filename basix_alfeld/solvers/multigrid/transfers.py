@@ -27,11 +27,13 @@ def distributed(rows: sparse.csr_array, width: int, comm: MPI.Comm, first: int =
 
 
 def without_zeros(prolongation: PETSc.Mat) -> PETSc.Mat:
-    """Drop a prolongation's entries that are only round-off, in place. Collective."""
+    """Replace a prolongation by one without the entries that are round-off. Collective."""
     sizes = [len(rows.values) for rows in aij.borrowed_rows(prolongation)]
     with aij.values(prolongation, sizes) as blocks:
         for values in blocks:
             values[np.abs(values) < _ROUND_OFF] = 0
     aij.call_petsc("MatEliminateZeros", ctypes.c_void_p(prolongation.handle), 0)
     prolongation.assemble()
-    return prolongation
+    smaller = prolongation.duplicate(copy=True)
+    prolongation.destroy()
+    return smaller
