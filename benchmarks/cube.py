@@ -1,5 +1,8 @@
 """The time and memory to reach an error on the clamped cube, with `--firedrake` beside its own."""
 
+import os
+import tempfile
+
 import ufl
 from common import command_line, fresh, main, peak_mb, table, timed
 from problems import MPI, ba, clamped_solve, unit_mesh
@@ -33,7 +36,9 @@ def rows(args):
 
 def report() -> None:
     header = ["Element", "Solver", "n", "DOFs", "Seconds", "Peak MB", "L2 error"]
-    table(header, rows(command_line(__doc__)))
+    with tempfile.TemporaryDirectory() as cache:
+        os.environ.setdefault("BENCHMARK_CACHE", cache)  # so that Firedrake compiles only once
+        table(header, rows(command_line(__doc__)))
 
 
 if __name__ == "__main__":

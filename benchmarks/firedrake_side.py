@@ -10,13 +10,21 @@ from jobs import JOBS, LAG, STEPS
 ARGUMENTS, sys.argv = sys.argv, sys.argv[:1]  # PETSc would read them
 CACHE = tempfile.TemporaryDirectory()  # empty, so that the first call compiles
 for variable in "PYOP2_CACHE_DIR", "FIREDRAKE_TSFC_KERNEL_CACHE_DIR", "XDG_CACHE_HOME":
-    os.environ[variable] = os.path.join(CACHE.name, variable)
+    os.environ[variable] = os.path.join(os.environ.get("BENCHMARK_CACHE", CACHE.name), variable)
 
 import firedrake as fd  # noqa: E402
 from firedrake.assemble import get_assembler  # noqa: E402
 
 HCT = "Hsieh-Clough-Tocher"
 MUMPS = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": 2, "mat_type": "aij"}
+STARS = {
+    "ksp_type": "cg",
+    "ksp_rtol": 1e-8,
+    "ksp_max_it": 200,
+    "pc_type": "mg",
+    "mg_levels": {"pc_type": "python", "pc_python_type": "firedrake.ASMStarPC"},
+    "mg_coarse": {"pc_type": "cholesky", "pc_factor_mat_solver_type": "cholmod"},
+}
 
 
 def unit_mesh(tdim: int, n: int):
@@ -63,11 +71,15 @@ def solve() -> dict[str, float]:
     return {"from_mesh": seconds, "in_all": meshing + seconds, "peak_mb": peak_mb()}
 
 
-def cube(n: int, solver: str, penalty: float = 20) -> dict[str, float]:
+def cube(n: int, solver: str) -> dict[str, float]:
     """Walkington's element, clamped by Nitsche's method: DirichletBC would fix curvatures too."""
 
+    penalty, levels = 20, 2 if solver == "multigrid" else 0
+    direct = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": solver}
+
     def job(n):
-        msh = unit_mesh(3, n)
+        msh = unit_mesh(3, n >> levels)
+        msh = fd.MeshHierarchy(msh, levels)[-1] if levels else msh
         V, x = fd.FunctionSpace(msh, "Walkington", 5), fd.SpatialCoordinate(msh)
         u, v, normal = fd.TrialFunction(V), fd.TestFunction(V), fd.FacetNormal(msh)
         exact = (fd.sin(fd.pi * x[0]) * fd.sin(fd.pi * x[1]) * fd.sin(fd.pi * x[2])) ** 2
@@ -80,11 +92,11 @@ def cube(n: int, solver: str, penalty: float = 20) -> dict[str, float]:
         clamp = stiff * fd.inner(fd.grad(u), fd.grad(v)) + stiff**3 / penalty**2 * u * v
         a = stiffness(V, 2) + (reactions(u, v) + reactions(v, u) + clamp) * fd.ds(degree=10)
         L = fd.div(fd.grad(fd.div(fd.grad(exact)))) * v * fd.dx(degree=8)
-        options = {"mat_type": "aij", "pc_type": "cholesky", "pc_factor_mat_solver_type": solver}
-        fd.solve(a == L, w := fd.Function(V), solver_parameters=options | {"ksp_type": "preonly"})
+        options = {"mat_type": "aij"} | (STARS if levels else direct)
+        fd.solve(a == L, w := fd.Function(V), solver_parameters=options)
         return w, exact
 
-    job(2)  # compiles
+    job(4)  # compiles, which takes about ten minutes
     (w, exact), seconds = timed(lambda: job(n))
     figures = {"dofs": w.function_space().dim(), "seconds": seconds, "peak_mb": round(peak_mb())}
     return figures | {"error": fd.assemble((w - exact) ** 2 * fd.dx(degree=12)) ** 0.5}

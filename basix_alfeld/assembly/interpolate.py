@@ -12,9 +12,18 @@ import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
 from ufl.algorithms import extract_coefficients
+from ufl.corealg.traversal import traverse_unique_terminals
 
 from ..mesh.curved.rules import moved_pieces
-from ..mesh.macro import Ancestry, facet_opposites, is_split, macro_mesh, subcell_vertices
+from ..mesh.macro import (
+    Ancestry,
+    MacroMesh,
+    facet_opposites,
+    is_split,
+    macro_mesh,
+    subcell_vertices,
+)
+from ..mesh.split import SplitMesh
 from ..parallel.exchange import anywhere, lasting, local_size, share
 from ..parallel.failures import together
 from ..reference.dofs import DofBlock
@@ -68,6 +77,14 @@ def interpolate(u: fem.Function, expression: Data) -> None:
     fields = fields_of(V)
     macro = fields[0].macro
     macro.check_unmoved()
+    for copy in (level.macro for level in macro.ancestors()):
+        homes = (
+            (copy.origin.macro.domain(), copy.origin.macro.parent.ufl_domain())
+            if copy.origin
+            else ()
+        )
+        if any(domain is home for domain in domains for home in homes):
+            return interpolate(u, _carried_over(expression, copy))
     source = (mesh_of(expression) if any(map(is_split, domains)) else None) or macro
     ancestry = next((a for a in macro.ancestors() if a.macro is source), None)
     if ancestry is None or not all(is_split(d) or parent_level(source, d) for d in domains):
@@ -96,6 +113,34 @@ def interpolate(u: fem.Function, expression: Data) -> None:
         _store(field, dofs, array)
     u.x.array[:] = array
     u.x.scatter_forward()
+
+
+def _carried_over(expression: Any, copy: MacroMesh) -> Any:
+    """An expression on a mesh or its parents, on the copy that rebalancing made of that mesh."""
+    origin = copy.origin
+    assert origin is not None
+    old, replaced = origin.macro, {}
+    for terminal in filter(domains_of, traverse_unique_terminals(expression)):
+        if not isinstance(terminal, fem.Function):
+            replaced[terminal] = type(terminal)(copy.domain())
+            continue
+        degree, shape = terminal.ufl_element().embedded_superdegree, terminal.ufl_shape or None
+        element = basix.ufl.element("DG", copy.cell_type, degree, shape=shape)
+        meshes = old.user_mesh() if old.domain() else SplitMesh(old), copy.user_mesh()
+        there, here = (fem.Function(fem.functionspace(msh, element)) for msh in meshes)
+        interpolate(there, terminal)
+        (source, rows), (target, own) = _by_cell(there, old), _by_cell(here, copy)
+        target[own] = origin.fetch(source[rows])
+        here.x.scatter_forward()
+        replaced[terminal] = here
+    return ufl.replace(expression, replaced)
+
+
+def _by_cell(u: fem.Function, macro: MacroMesh) -> tuple[NDArray, NDArray]:
+    """A view of a function's values (node, component), and the nodes of each owned macro cell."""
+    dofmap, parts = u.function_space.dofmap, macro.tdim + 1
+    nodes = dofmap.list[: parts * macro.num_owned].reshape(-1, parts * dofmap.list.shape[1])
+    return u.x.array.reshape(-1, dofmap.bs), nodes
 
 
 def _store(field: Field, owned: NDArray, array: NDArray) -> None:

@@ -7,7 +7,7 @@ from dolfinx import mesh
 from numpy.typing import ArrayLike, NDArray
 
 from ..internals import unwrap
-from ..parallel.exchange import Route, local_size, offsets, owners, share
+from ..parallel.exchange import local_size, share
 from ..parallel.failures import together
 from .macro import (
     MacroMesh,
@@ -59,9 +59,7 @@ def transfer_meshtags(split_mesh: mesh.Mesh, tags: mesh.MeshTags) -> mesh.MeshTa
         by_entity[tags.indices] = codes
         by_cell = share(index_map, by_entity)[of_cell]
     if source is not ancestor and ancestor.origin:
-        starts, wanted = offsets(macro.comm, source.num_owned), ancestor.origin.cells
-        route = Route(macro.comm, owners(starts, wanted))
-        by_cell = route.reply(by_cell[route.send(wanted) - starts[macro.comm.rank]])
+        by_cell = ancestor.origin.fetch(by_cell)
 
     within = spanned_entities(macro.tdim, dim, subcell_vertices(macro.tdim) @ simplices[:, None])
     inherited = np.where(within >= 0, by_cell[cells[:, None, None], within], 0)

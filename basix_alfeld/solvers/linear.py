@@ -120,6 +120,8 @@ class LinearProblem:
         )
         with suppress(ValueError):  # data that is not yet finite, which `solve` reports
             self._assemble()
+            if (levels := self._matrices[-1].multigrid) and not levels.is_split:
+                levels.connect(self._matrices[-1].matrix)  # so that `solver` works by itself
 
     def solve(self) -> Functions:
         """Solve and return `u`. If that fails, raise and leave `u` as it was.

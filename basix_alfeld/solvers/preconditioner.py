@@ -52,11 +52,12 @@ class Preconditioner:
         splits: Sequence[tuple[str, PETSc.IS]] = (),
         symmetric: bool | None = None,
     ):
-        if multigrid and (chosen := options.get("pc_type")) not in (None, multigrid.pc_type):
-            raise ValueError(
-                f"multigrid=True cannot go with pc_type={chosen!r} in petsc_options. Leave out one "
-                "of them."
-            )
+        for name, kind in multigrid.pc_types.items() if multigrid else ():
+            if (chosen := options.get(name)) not in (None, kind):
+                raise ValueError(
+                    f"multigrid=True cannot go with {name}={chosen!r} in petsc_options. Leave out "
+                    "one of them."
+                )
         self.ksp, self.options, self.constraints = ksp, options, constraints
         self.multigrid, self._splits, self._is_symmetric = multigrid, splits, symmetric
         self.matrix = ksp.getOperators()[1]
@@ -85,7 +86,7 @@ class Preconditioner:
             defaults |= direct_options(symmetric and is_mumps, tdim)
         if self.ksp.getOperators()[0] != self.matrix:  # then the factors are not the inverse
             defaults = {"ksp_rtol": ACCURATE} | options.defaults | defaults | {"ksp_type": "gmres"}
-        if self.multigrid and not options.get("ksp_type"):
+        if self.multigrid and not (options.get("ksp_type") or options.get("ksp_pc_side")):
             is_cg = defaults["ksp_type"] == "cg"
             defaults["ksp_norm_type"] = "natural" if is_cg else "preconditioned"
         return defaults
@@ -123,7 +124,7 @@ class Preconditioner:
     @property
     def is_multigrid(self) -> bool:
         """Whether the PC is this package's multigrid."""
-        return self.multigrid is not None and self.ksp.getPC().getType() == self.multigrid.pc_type
+        return self.multigrid is not None and self.multigrid.is_in(self.ksp.getPC())
 
     @property
     def has_failed(self) -> bool:
@@ -153,6 +154,10 @@ class Preconditioner:
         if self.has_failed:
             self.reset()  # PETSc would not try again
         self.expire()
+        if self.multigrid and (pc := self.ksp.getPC()).getType() == "mg" and pc.getMGLevels() < 1:
+            with self.options.active():  # the user has tried another type, which cost the levels
+                self.multigrid.attach(pc, self.options.chosen())
+                pc.setFromOptions()
         if self._is_symmetric is None and not is_symmetric(self.matrix, self.constraints):
             self._give_up_symmetry()
         pc, entries = self.ksp.getPC(), self.matrix.getInfo()["nz_used"]
@@ -264,7 +269,10 @@ class Preconditioner:
         """What to try if the KSP fails."""
         if not self.is_multigrid:
             return self.options.advice()
-        own = "Multigrid needs a definite form; without multigrid=True, the direct solver does not."
+        own = (
+            "Multigrid needs a definite form, and is slow on stretched cells or a nearly "
+            "incompressible material. Leave out multigrid=True for the direct solver."
+        )
         return f"{own} {self.options.advice()}" if self.options.chosen() else own
 
     def step(self, b: NDArray, tolerance: float = STRICTEST_STEP, enough: float = 0) -> NDArray:
@@ -303,20 +311,29 @@ class Preconditioner:
     def _probe(self, system: System) -> Recovery:
         if self.allows_null_space or not self.constraints.size:
             return Recovery.AT_ONCE
-        if self.is_direct:
-            if self.has_failed:
-                self.solve(system.random())  # which raises, and names the cause
-            return recovery(system, self._known_answer(system))
-        # Rigid motions are on every level, and the coarsest has a factorisation.
-        assert self.multigrid is not None
-        level = self.multigrid.levels[-1]
-        with self.recovering():
+        if self.multigrid and self.is_multigrid:
+            return self._probe_multigrid(system, self.multigrid)
+        if self.has_failed:
+            self.solve(system.random())  # which raises, and names the cause
+        return recovery(system, self._known_answer(system))
+
+    def _probe_multigrid(self, system: System, multigrid: Multigrid) -> Recovery:
+        """One cycle brings out what has no stiffness, and a solve then cannot get that back."""
+        if self.has_failed or anywhere(self.constraints.comm, not self._diagonal.all()):
+            raise failure(self.ksp, self.constraints, self.advice())
+        # A constant breaks the supports, and would cost many iterations. GAMG may lose it, though.
+        known = self._known_answer(system) if multigrid.is_split else self.apply(system.random())
+        try:
+            found = recovery(system, known)
+        except LinearSolveError:  # as it does if the coarsest level has a rigid motion too
+            level = multigrid.levels[-1]
             product = partial(multiply, level.matrix)
-            inverse = partial(solve, self.multigrid.cycle.getMGCoarseSolve())
+            inverse = partial(solve, multigrid.cycle.getMGCoarseSolve())
             coarse = System(level.constraints, product, product, inverse)
-            found = recovery(coarse, known_answer(coarse, coarse.softest_mode()))
-        if self.multigrid.is_split and found is not Recovery.NEVER:  # but ordinary fields' are not
-            found = recovery(system, self._known_answer(system))
+            with self.recovering():
+                found = recovery(coarse, known_answer(coarse, coarse.softest_mode()))
+            if found is not Recovery.NEVER:
+                raise
         return Recovery.NEVER if found is Recovery.NEVER else Recovery.AT_ONCE
 
     def check_regular(self, system: System) -> None:

@@ -139,13 +139,16 @@ def test_rebalancing_changes_only_the_ranks(kind):
             marked = mesh.locate_entities(msh, tdim, lambda x: x[:tdim].max(axis=0) < 0.45)
             coarse, msh = msh, ba.refine(msh, marked, rebalance=rebalance)
         before = fem.Function(space(coarse))
-        ba.interpolate(before, (1 + ufl.SpatialCoordinate(coarse)[0]) ** 3)
+        ba.interpolate(before, ufl.exp(2 * (x := ufl.SpatialCoordinate(coarse))[0] + x[1]))
+        step = fem.Function(fem.functionspace(parent, ("DG", 0)))
+        step.interpolate(lambda x: 1 + 9 * (x[0] > 0.2))
+        ba.interpolate(jump := fem.Function(fem.functionspace(msh, ("DG", 1))), step * x[0])
         ba.interpolate(load := fem.Function(V := space(msh)), before)
         u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
         dx = ufl.Measure("dx", msh, subdomain_data=ba.transfer_meshtags(msh, tags))
         bcs = [ba.dirichletbc(V, orders=(0,), **({"curved": True} if kind == "polygon" else {}))]
         a = bending(u, v) * dx + 100 * u * v * dx(7)
-        w = ba.LinearProblem(a, load * v * dx, bcs=bcs, multigrid=True).solve()
+        w = ba.LinearProblem(a, (load + jump) * v * dx, bcs=bcs, multigrid=True).solve()
         values.append([ba.num_dofs(V), norm(w), at(w, *[0.3] * tdim)])
     assert values[1] == about(values[0], rel=1e-8)
     # A part can be off by what one cell of the first mesh has become, at each cut.

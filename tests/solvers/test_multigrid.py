@@ -18,10 +18,12 @@ from problems import (
     hardening_plate,
     mixed,
     norm,
+    on,
     plane,
     plate,
     polynomial,
     space,
+    with_seams,
 )
 from ufl import div, dx, grad, inner
 
@@ -77,7 +79,7 @@ def test_iterations_are_flat_without_a_hierarchy(tdim, smoothness, degree, sizes
 @pytest.fixture
 def subsets(monkeypatch):
     """Small problems get the levels of large ones."""
-    monkeypatch.setattr(hierarchy, "_FACTORING", 0.5)
+    monkeypatch.setattr(hierarchy, "_FACTORING", 0.1)
 
 
 @pytest.mark.parametrize(("tdim", "sizes", "most"), [(2, (24, 72), 16), (3, (4, 6), 28)])
@@ -103,7 +105,10 @@ def test_vertices_alone_with_a_hinge_a_period_and_a_stiffness_that_changes(subse
     )
     for contrast.value in 1.0, 1e4, 1e-4:
         assert norm(iterative.solve() - direct.solve()) < 1e-10 * norm(direct.u)
-        assert iterative.solver.getPC().getMGLevels() > 2 and iterative.iterations <= 20
+        new = ba.LinearProblem(a, x[1] * v * dx, bcs=clamped(V), multigrid=True)
+        new.solve()
+        assert abs(iterative.iterations - new.iterations) <= 1 and new.iterations <= 40
+    assert iterative.solver.getPC().getMGLevels() > 3
 
 
 @pytest.mark.sweep
@@ -180,13 +185,17 @@ def test_multigrid_with_walls_that_coarse_meshes_lack():
     [
         {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": 1},
         {"mg_levels_pc_type": "sor"},
+        {"pc_mg_galerkin": "both"},
         {"pc_mg_type": "full", "ksp_type": "gmres"},
     ],
 )
 def test_options_for_the_smoothers(options):
     V = space(ba.refine(cube(2, 4)))
-    problem = plate(V, clamped(V), multigrid=True, petsc_options=options)
-    assert norm(problem.solve() - plate(V, clamped(V)).solve()) < 1e-10 * norm(problem.u)
+    u, v, c = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Constant(V.mesh, 1.0)
+    forms, expected = (c * bending(u, v) * dx, v * dx), plate(V, clamped(V)).solve()
+    problem = ba.LinearProblem(*forms, bcs=clamped(V), multigrid=True, petsc_options=options)
+    for c.value in 1, 0.1:
+        assert norm(c * problem.solve() - expected) < 1e-10 * norm(expected)
     assert problem.solver.getPC().getMGSmoother(1).getType() != "python"
 
 
@@ -225,11 +234,14 @@ def test_ordinary_fields_alone_are_refused():
     assert norm(remedy.solve() - 1) < 1e-10
 
 
-@pytest.mark.parametrize("kind", ["supported", "free", "buckled", "near"])
+@pytest.mark.parametrize("kind", ["supported", "free", "buckled", "narrow well", "near"])
 def test_eigenvalues(kind):
     V = space(cube(2, 6, rough=True))
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     a = bending(u, v) - (60 if kind == "buckled" else 0) * inner(grad(u), grad(v))
+    if kind == "narrow well":  # its mode fits in one patch of the smoother
+        x = ufl.SpatialCoordinate(V.mesh) - ufl.as_vector([0.5, 0.5])
+        a -= ufl.conditional(inner(x, x) < 0.05**2, 1e6, 0) * u * v
     bcs = [] if kind == "free" else [ba.dirichletbc(V, orders=(0,))]
     found, expected = (
         ba.EigenProblem(a * dx, u * v * dx, bcs=bcs, multigrid=m).solve(
@@ -238,4 +250,36 @@ def test_eigenvalues(kind):
         for m in (True, False)
     )
     assert found == pytest.approx(expected, rel=1e-9, abs=1e-7)
-    assert (found[0] < -1) == (kind == "buckled")
+    assert (found[0] < -1) == (kind in ("buckled", "narrow well"))
+
+
+def test_changes_by_hand():
+    V = space(cube(2, 6))
+    expected, problem = plate(V, clamped(V)).solve(), plate(V, clamped(V), multigrid=True)
+    problem.b.set(1)
+    problem.solver.solve(problem.b, problem.x)
+    assert problem.solver.getConvergedReason() > 0
+    problem, pc = (p := plate(V, clamped(V), multigrid=True)), p.solver.getPC()
+    pc.getMGSmoother(1).getPC().setType("jacobi")
+    assert norm(problem.solve() - expected) < 1e-10 * norm(expected)
+    for kind in "lu", "mg":  # which has lost its levels
+        pc.setType(kind)
+        assert norm(problem.solve() - expected) < 1e-9 * norm(expected)
+    with pytest.raises(ValueError, match="fieldsplit_smooth_pc_type='lu'"):
+        flexoelectric(4, multigrid=True, petsc_options={"fieldsplit_smooth_pc_type": "lu"})
+
+
+@pytest.mark.parametrize("kind", ["pivot", "sprung hinge", "void"])
+def test_singular_problems_that_the_coarsest_level_does_not_show(subsets, kind):
+    parent = mesh.create_unit_square(MPI.COMM_WORLD, *[4 if kind == "sprung hinge" else 16] * 2)
+    msh = ba.refine(with_seams(parent, {0: on(0, 0.5)})) if kind == "sprung hinge" else cube(2, 16)
+    V, x, n = space(msh), ufl.SpatialCoordinate(msh), ufl.FacetNormal(msh)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    a, bcs = bending(u, v) * dx, [ba.dirichletbc(V, orders=(0,), facets=plane(msh, 0, 0))]
+    if kind == "sprung hinge":
+        a += 10 * ufl.jump(grad(u), n) * ufl.jump(grad(v), n) * ufl.dS
+    if kind == "void":
+        is_void = ufl.max_value(abs(x[0] - 17 / 32), abs(x[1] - 17 / 32)) < 1 / 32
+        a, bcs = ufl.conditional(is_void, 0, 1) * bending(u, v) * dx, clamped(V)
+    with pytest.raises(ba.LinearSolveError, match="singular"):
+        ba.LinearProblem(a, (x[1] - 0.5) * v * dx, bcs=bcs, multigrid=True).solve()

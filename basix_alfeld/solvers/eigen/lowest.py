@@ -117,6 +117,12 @@ def _from_shift(pencil: Pencil, krylov: Krylov, count: int, shift: float) -> Mod
         else:
             modes, shift = Modes(pencil), lowest_shift
 
+        if pencil.multigrid and len(modes):
+            raise RuntimeError(
+                f"The eigensolver found {len(modes)} of {count} eigenvalues. The others are too far "
+                "above those for multigrid, whose shift stays below them all. Leave out "
+                "multigrid=True, or ask for fewer."
+            )
         reach = reach or max(abs(shift), pencil.scale)
         nearer = pencil.approach(shift, len(modes), reach)
         if nearer is None:

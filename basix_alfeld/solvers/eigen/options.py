@@ -23,7 +23,7 @@ def own_options(given: Mapping[str, Any]) -> dict[str, Any]:
     """The options for the EPS and the KSP. Raises for one that asks for another problem."""
     options = {}
     for name, value in given.items():
-        if name.startswith(("st_ksp_", "st_pc_", "st_mat_")):
+        if name.startswith(("st_ksp_", "st_pc_", "st_mat_", "st_mg_", "st_fieldsplit_")):
             options[name.removeprefix("st_")] = value
         elif name in _IMPLIED_FLAGS or (name, str(value)) in _IMPLIED_VALUES:
             continue

@@ -68,7 +68,8 @@ class Pencil:
         else:
             direct = direct_options(True, self.constraints.layout.macro.tdim)
             self._counting = Options(None, direct | {"pc_type": "cholesky"})
-        self._counting.defaults["mat_mumps_icntl_13"] = 1  # so that MUMPS counts every pivot
+        for prefix in "", "mg_coarse_":  # so that MUMPS counts every pivot
+            self._counting.defaults[f"{prefix}mat_mumps_icntl_13"] = 1
 
     def at(self, shift: float, counting: bool = False) -> Shifted:
         """The solver at a shift. It is valid until the next call."""
@@ -106,7 +107,7 @@ class Pencil:
         if best.negative == np.inf and self.multigrid:
             raise ValueError(
                 "Multigrid found no shift that makes a - shift m positive definite. Leave out "
-                "multigrid=True, or if the problem is definite, raise ksp_max_it in petsc_options."
+                "multigrid=True, or any options that replace its smoother or its coarse solver."
             )
         if best.negative == np.inf:
             hint = thin_cell_hint(self.constraints)

@@ -76,7 +76,7 @@ class EigenProblem:
         self._stiffness, self._mass = (
             ReducedMatrix(f, self._constraints) for f in (self.a, self.m)
         )
-        levels = Multigrid(self._constraints) if multigrid else None
+        levels = Multigrid(self._constraints, is_shifted=True) if multigrid else None
         self._multigrid = levels if levels and levels.levels else None
         self._chosen = Options(petsc_options_prefix, petsc_options).chosen()
         self._options = Options(petsc_options_prefix, own_options(self._chosen))

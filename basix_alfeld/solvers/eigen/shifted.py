@@ -21,7 +21,6 @@ from ..preconditioner import Preconditioner
 # A shift that is all but an eigenvalue costs the other modes their digits. So it keeps this far
 # from one, over the spread of those that are wanted. A round number would often hit another.
 CLEARANCE = 1e-3 * np.pi
-_CG_ROOM = 2  # over the iterations of a solve, which needs fewer digits than the test for a sign
 
 
 def factorised(
@@ -48,22 +47,28 @@ def negative_pivots(solver: Preconditioner) -> int | None:
     """
     if solver.has_failed:
         return None
-    if solver.is_multigrid:
-        return 0 if _is_positive_definite(solver) else None
+    if solver.multigrid:
+        return 0 if _is_positive_definite(solver, solver.multigrid) else None
     # For its inertia, MUMPS would want to change the pivots that it takes for zero.
     pc = solver.ksp.getPC()
     factors = mumps_factors(pc)
     return factors.getMumpsInfog(12) if factors else pc.getFactorMatrix().getInertia()[0]
 
 
-def _is_positive_definite(solver: Preconditioner) -> bool:
-    """Whether CG solves for a random load. While all its curvatures are positive, it cannot reduce
-    the load's part along a mode whose eigenvalue is not.
+def _is_positive_definite(solver: Preconditioner, multigrid: Multigrid) -> bool:
+    """Whether the cycle is positive definite, and CG solves with it for a random load.
+
+    While all its curvatures are positive, CG cannot reduce the load's part along a mode whose
+    eigenvalue is not.
     """
+    coarse = multigrid.cycle.getMGCoarseSolve().getPC()
+    factors = coarse.getType() == "cholesky" and mumps_factors(coarse)
+    if not (multigrid.has_definite_smoothers and factors and factors.getMumpsInfog(12) == 0):
+        return False
     load, cg = random_vector(solver.constraints), PETSc.KSP().create(solver.ksp.comm)
     cg.setPC(solver.ksp.getPC())
     cg.setType("cg")
-    cg.setTolerances(rtol=CONVERGED, atol=0, max_it=_CG_ROOM * solver.ksp.max_it)
+    cg.setTolerances(rtol=CONVERGED, atol=0, max_it=solver.ksp.max_it)
     with solver.recovering():
         work = solver.constraints.comm.allreduce(load @ solve(cg, load))
     has_converged = cg.getConvergedReason() > 0
@@ -91,10 +96,8 @@ class Shifted:
         self.shift, self._a, self._m, self._constraints = shift, a, m, a.constraints
         matrix = a.matrix.copy()
         matrix.axpy(-shift, m.matrix)
-        # Multigrid then takes GMRES, which a shift among the eigenvalues needs.
-        symmetric = False if multigrid else is_symmetric or None
         reason = f"the shift is {shift:.6g}"
-        self.solver = factorised(matrix, a, options, symmetric, reason, multigrid)
+        self.solver = factorised(matrix, a, options, is_symmetric or None, reason, multigrid)
         self.error = 0.0
 
     @property

@@ -16,6 +16,7 @@ from petsc4py import PETSc
 
 from ...assembly.scatter import Contribution, Coupling
 from ...conditions.constraints import Constraints
+from ...parallel.exchange import anywhere
 from ...space.layout import Layout
 from .levels import CellMatrices, Level, MeshLevel, VertexLevel
 from .schwarz import Sweeps
@@ -28,6 +29,7 @@ _FACTORING = 100  # operations for each entry of the cells' matrices; a cycle or
 _LEAST_SWEEPS, _MOST_SWEEPS = 2, 12  # each way, on a mesh that has a coarser one
 _GROWTH = 0.3  # of the sweeps, as a power of the finest mesh's DOFs over those of the level
 _CHEBYSHEV_STEPS = 3  # for each sweep, so that a weak PC of the user's still smooths
+_WAY_UP = "basix_alfeld_way_up"  # a smoother's twin; asking PETSc for it would make one
 
 
 class Multigrid:
@@ -37,18 +39,25 @@ class Multigrid:
         constraints: The matrix's free DOFs.
         couplings: Those of its assembly, which must then go through `collecting`. Without them, or
             with ordinary fields, the levels are all of vertices and come from the matrix alone.
+        is_shifted: Whether the matrix may be indefinite, though it is symmetric.
 
     Attributes:
         levels: The coarse ones, from fine to coarse.
         is_split: Whether there are ordinary fields.
         pc_type: That of the whole preconditioner.
+        pc_types: The options that name it and the cycle, with their only values.
         prefix: What the options of the cycle have before them.
         cycle: The PC of type "mg", once it is attached.
     """
 
     cycle: PETSc.PC
 
-    def __init__(self, constraints: Constraints, couplings: Sequence[Coupling] | None = None):
+    def __init__(
+        self,
+        constraints: Constraints,
+        couplings: Sequence[Coupling] | None = None,
+        is_shifted: bool = False,
+    ):
         layout = constraints.layout
         is_smooth = np.array([field.is_smooth for field in layout.fields])
         if not is_smooth.any():
@@ -57,8 +66,10 @@ class Multigrid:
                 "give petsc_options such as {'ksp_type': 'cg', 'pc_type': 'gamg'}."
             )
         self.is_split, self._couplings = not is_smooth.all(), couplings or ()
+        self._suits_cg = not (self.is_split or is_shifted)
         self.pc_type = "fieldsplit" if self.is_split else "mg"
         self.prefix = "fieldsplit_smooth_" if self.is_split else ""
+        self.pc_types = {"pc_type": self.pc_type, f"{self.prefix}pc_type": "mg"}
         self._collected: CellMatrices = {}
         self._meshes: list[MeshLevel] = []
         if self.is_split:
@@ -73,14 +84,14 @@ class Multigrid:
         self._vertices = [] if is_small else list(_vertex_levels(root))
         self.levels: list[Level] = [*self._meshes, *self._vertices]
 
-    def options(self, is_definite: bool, direct: dict[str, Any]) -> dict[str, Any]:
+    def options(self, is_symmetric: bool, direct: dict[str, Any]) -> dict[str, Any]:
         """The default options, given those of a direct solver."""
         cycle = {"pc_use_amat": False, "mg_levels_ksp_chebyshev_kind": "fourth"}
         cycle |= {f"mg_coarse_{name}": value for name, value in direct.items()}
         return {
-            "ksp_type": "cg" if is_definite and not self.is_split else "gmres",
+            "ksp_type": "cg" if is_symmetric and self._suits_cg else "gmres",
             "ksp_rtol": 1e-8,
-            "ksp_max_it": 200,
+            "ksp_max_it": 1000,
             "ksp_gmres_restart": 100,
             "pc_type": self.pc_type,
             "pc_use_amat": False,
@@ -114,18 +125,41 @@ class Multigrid:
             elif level is not self._vertices[0]:
                 pc.setMGCycleTypeOnLevel(i, pc.MGCycleType.W)
             _set_smoothers(pc, i, level, sweeps, is_usual)
+        for level in self._vertices:
+            level.forget()
+        self._is_connected = False
+
+    def is_in(self, pc: PETSc.PC) -> bool:
+        """Whether the attached PC still runs on these levels. Not collective."""
+        is_cycle = pc.getType() == self.pc_type and self.cycle.getType() == "mg"
+        return is_cycle and self.cycle.getMGLevels() == len(self.levels) + 1
+
+    def connect(self, matrix: PETSc.Mat) -> None:
+        """Bring the vertices' matrices up to date with the cycle's finest, and give it all."""
+        matrix = self._meshes[-1].matrix if self._meshes else matrix
+        for vertices in self._vertices:
+            vertices.assemble(matrix)
+            matrix = vertices.matrix
+        for i, level in enumerate([] if self._is_connected else reversed(self.levels)):
+            self.cycle.getMGSmoother(i).setOperators(level.matrix)
+        self._is_connected = True
 
     def set_up(self, pc: PETSc.PC) -> None:
         """Set up the attached PC, from the present values of its matrix and of the meshes'."""
         if self.is_split:
             pc.setUp()  # which only cuts out the blocks
-        matrix = self._meshes[-1].matrix if self._meshes else self.cycle.getOperators()[1]
-        for vertices in self._vertices:
-            vertices.assemble(matrix)
-            matrix = vertices.matrix
-        for i, level in enumerate(reversed(self.levels)):
-            self.cycle.getMGSmoother(i).setOperators(level.matrix)
+        self.connect(self.cycle.getOperators()[1])
+        for i in range(1, len(self.levels) + 1):
+            _match_smoothers(self.cycle, i)
         self.cycle.setUp()
+        for i in range(len(self.levels) + 1):  # a KSP does not notice new values in its matrix
+            self.cycle.getMGSmoother(i).getPC().setUp()
+
+    @property
+    def has_definite_smoothers(self) -> bool:
+        """Whether the patches are known to be positive definite, on every level."""
+        has_doubt = not all(level.schwarz.is_definite for level in self.levels)
+        return not anywhere(self.levels[0].layout.comm, has_doubt)
 
     def collecting(self, contributions: Iterable[Contribution]) -> Iterator[Contribution]:
         """Pass on the finest matrix's contributions, and keep what `assemble` needs.
@@ -168,12 +202,26 @@ def _set_smoothers(pc: PETSc.PC, i: int, level: Level, sweeps: int, is_usual: bo
         return
     up = pc.getMGSmootherUp(i)
     up.setPC(down.getPC())
+    down.setAttr(_WAY_UP, up)
     for smoother, is_reversed in (down, False), (up, True):
         smoother.setType("python")
         smoother.setPythonContext(Sweeps(level.schwarz, is_reversed))
         smoother.setInitialGuessNonzero(True)
         smoother.setTolerances(max_it=sweeps)
         smoother.setNormType(PETSc.KSP.NormType.PRECONDITIONED)  # the type insists on having one
+
+
+def _match_smoothers(pc: PETSc.PC, i: int) -> None:
+    """If the user has changed level i's smoother by hand, use that both ways."""
+    down = pc.getMGSmoother(i)
+    if down.getType() == down.getPC().getType() == "python":
+        return
+    if down.getAttr(_WAY_UP) is not None:
+        kind = "chebyshev" if down.getType() == "python" else down.getType()
+        for smoother in down, down.getAttr(_WAY_UP):
+            smoother.setType(kind)
+            smoother.setTolerances(max_it=max(down.max_it, _CHEBYSHEV_STEPS))
+            smoother.setNormType(PETSc.KSP.NormType.NONE)
 
 
 def _mesh_levels(fine: Constraints, couplings: Sequence[Coupling]) -> Iterator[MeshLevel]:

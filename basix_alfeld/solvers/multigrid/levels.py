@@ -7,7 +7,6 @@ that fit: the product with the averaged fit would have ten times the entries in 
 
 from __future__ import annotations
 
-import ctypes
 from collections.abc import Iterator
 
 import numpy as np
@@ -15,9 +14,9 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 from scipy import sparse
 
-from ...assembly import aij
 from ...assembly.scatter import Coupling, Scatter
 from ...conditions.constraints import Constraints
+from ...parallel.exchange import anywhere
 from ...reference.polynomials import barycentric
 from ...space.basis import SmoothBasis
 from ...space.points import Site, batches
@@ -51,14 +50,27 @@ class VertexLevel(Level):
         self, constraints: Constraints, fine: Constraints, prolongation: PETSc.Mat, patches: Patches
     ):
         super().__init__(constraints, fine, patches)
-        self.prolongation, self.matrix = prolongation, PETSc.Mat()
+        self.prolongation = prolongation
+        self.forget()
+
+    def forget(self) -> None:
+        """Let the next `assemble` make a new matrix, from one that may have another pattern."""
+        self.matrix, self._state = PETSc.Mat(), -1
 
     def assemble(self, fine_matrix: PETSc.Mat) -> None:
-        """Make the Galerkin product. Two plain products are quicker than PETSc's. Collective."""
-        half, restriction = fine_matrix.matMult(self.prolongation), PETSc.Mat()
-        self.matrix = self.prolongation.transpose(restriction).matMult(half)
-        aij.call_petsc("MatProductClear", ctypes.c_void_p(self.matrix.handle))  # it holds both
-        half.destroy(), restriction.destroy()
+        """Fill the matrix with the Galerkin product, if the finer one has changed. Collective."""
+        if not anywhere(self.layout.comm, self._state != fine_matrix.stateGet()):
+            return
+        # Two plain products are quicker than PETSc's triple one.
+        half = fine_matrix.matMult(self.prolongation)
+        restriction = self.prolongation.transpose(PETSc.Mat())
+        product = restriction.matMult(half)
+        if self.matrix:  # PCMG keeps the first that it is given
+            product.copy(self.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        else:
+            self.matrix = product.duplicate(copy=True)
+        product.destroy(), half.destroy(), restriction.destroy()
+        self._state = fine_matrix.stateGet()
 
 
 class MeshLevel(Level):

@@ -18,13 +18,16 @@ typedef short_quad tile[4];
 #define WIDE(q) ((quad){(q)[0], (q)[1], (q)[2], (q)[3]})
 #define SUM(q) (((q)[0] + (q)[2]) + ((q)[1] + (q)[3]))
 
-/* Gaussian elimination on the upper triangle of an n x n block, four pivots at a time. */
-static void factorise(double *block, size_t n, tile *factors) {
+/* Gaussian elimination on the upper triangle of an n x n block, four pivots at a time. It returns
+   the number of positive pivots. */
+static size_t factorise(double *block, size_t n, tile *factors) {
+  size_t positive = 0;
   for (size_t k = 0; k < n; k += 4) {
     double *pivots = block + k * n, inverse[4];
     for (size_t a = 0; a < 4; a++) {
       const double *row = pivots + a * n;
       inverse[a] = row[k + a] ? 1 / row[k + a] : 0;
+      positive += inverse[a] > 0;
       for (size_t b = a + 1; b < 4; b++) {
         double multiple = row[k + b] * inverse[a];
         for (size_t j = k; j < n; j += 4) QUAD(pivots + b * n + j) -= multiple * QUAD(row + j);
@@ -48,6 +51,7 @@ static void factorise(double *block, size_t n, tile *factors) {
       }
     }
   }
+  return positive;
 }
 
 /* Replace y, of 4 m entries, by the product of the block's inverse with it. */
@@ -113,7 +117,8 @@ int survey_rows(int size, const int32_t *starts, const int32_t *columns, const d
 /* Factorise the symmetric parts of the patches' blocks, of a matrix with `width` columns. */
 int factorise_patches(int count, int largest, const int64_t *offsets, const int32_t *dofs,
                       const int64_t *first_tiles, tile *factors, const double *units, int width,
-                      const int32_t *starts, const int32_t *columns, const double *values) {
+                      const int32_t *starts, const int32_t *columns, const double *values,
+                      uint8_t *is_definite) {
   double *block = malloc(((size_t)largest + 4) * (largest + 4) * sizeof(double));
   int32_t *place = calloc(width + 1, sizeof(int32_t)); /* in the patch, from 1 */
   if (!block || !place) return free(block), free(place), 1;
@@ -132,7 +137,7 @@ int factorise_patches(int count, int largest, const int64_t *offsets, const int3
       for (size_t j = i; j < size; j++)
         block[i * n + j] = (block[i * n + j] + block[j * n + i]) / 2 * units[own[i]] * units[own[j]];
     }
-    factorise(block, n, factors + first_tiles[p]);
+    *is_definite &= factorise(block, n, factors + first_tiles[p]) == size;
   }
   free(block), free(place);
   return 0;

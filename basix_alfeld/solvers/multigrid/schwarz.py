@@ -53,6 +53,12 @@ class Schwarz:
         with together(self._numbering.comm):
             self._inner = _Factors(patches, own, len(own.starts) - 1)
 
+    @property
+    def is_definite(self) -> bool:
+        """Whether this rank's patches have been found positive definite. Not collective."""
+        is_inner_definite = self._inner is not None and self._inner.is_definite
+        return is_inner_definite and (not self._interface or self._interface.factors.is_definite)
+
     def apply(self, _: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """A symmetric preconditioner, for the smoothers that options choose."""
         x.zeroEntries()
@@ -103,7 +109,11 @@ class _Factors:
         )
         found = pointer(self._is_repeat, np.uint8), pointer(units, np.float64)
         _LIBRARY.call("survey_rows", size, *_pointers(rows), *found)
-        _LIBRARY.call("factorise_patches", *self._patches, *_pointers(rows))
+        verdict = np.ones(1, dtype=np.uint8)
+        _LIBRARY.call(
+            "factorise_patches", *self._patches, *_pointers(rows), pointer(verdict, np.uint8)
+        )
+        self.is_definite = bool(verdict[0])
 
     def sweep(self, rows: Rows, b: NDArray, x: NDArray, is_reversed: bool) -> None:
         """Improve x in place. The rows may have newer values than the factors."""
@@ -132,7 +142,7 @@ class _Interface:
         )
         local = patches._replace(dofs=np.searchsorted(self._written, patches.dofs))
         with together(numbering.comm):
-            self._factors = _Factors(local, self._rows, len(read))
+            self.factors = _Factors(local, self._rows, len(read))
         self._colour, self._colours = _colour(numbering, read, len(self._written))
         self._b, self._x = (PETSc.Vec().createSeq(len(read), comm=PETSc.COMM_SELF) for _ in "bx")
         whole = matrix.createVecRight()
@@ -156,7 +166,7 @@ class _Interface:
             self._gather.scatter(x, self._x)
             before = self._x.array_r.copy()
             if colour == self._colour:
-                self._factors.sweep(self._rows, self._b.array_r, self._x.array, is_reversed)
+                self.factors.sweep(self._rows, self._b.array_r, self._x.array, is_reversed)
             self._x.array[:] -= before
             self._gather.scatter(self._x, x, PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
 

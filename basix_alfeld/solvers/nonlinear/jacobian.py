@@ -65,7 +65,11 @@ class Jacobian:
         solver, system = self.preconditioner, self.system()
         if not solver.fits(system):
             return False
-        if self.matrix.form is self.equations.J and self._action_at_renewal:
+        if (
+            self.matrix.form is self.equations.J
+            and self._action_at_renewal
+            and not solver.is_multigrid
+        ):
             # Where they were made, the factors need no iterations.
             system = system._replace(action=self._action_at_renewal, inverse=solver.apply)
         return solver.probe(system) is Recovery.AT_ONCE
