@@ -7,8 +7,8 @@ import ufl
 from common import command_line, fresh, main, peak_mb, table, timed
 from problems import MPI, ba, clamped_solve, unit_mesh
 
-OURS = {"direct": (3, 4, 6, 8, 12), "multigrid": (6, 8, 12, 16)}  # cells a side
-THEIRS = {"cholmod": (3, 4, 6, 8, 12, 16), "mumps": (8, 12)}
+OURS = {"direct": (4, 6, 8), "multigrid": (8, 12, 16)}  # cells a side
+THEIRS = {"cholmod": (4, 6, 8, 12, 16), "mumps": (12,), "multigrid": (8,)}
 
 
 def cube(n: int, solver: str) -> dict[str, float]:

@@ -10,9 +10,9 @@ from problems import MPI, ba, fem, unit_mesh, wall_clock
 FIGURES = "step", "residual", "jacobian", "first"
 
 
-def steps(name: str) -> dict[str, float] | None:
+def steps(name: str, size: int = 0, count: int = STEPS) -> dict[str, float] | None:
     job, n, components = JOBS[name]
-    parent = unit_mesh(MPI.COMM_WORLD, 2, n)
+    parent = unit_mesh(MPI.COMM_WORLD, 2, size or n)
     ba.alfeld_split, ba.NonlinearProblem, ba.LinearProblem  # noqa: B018  (imports are not timed)
 
     def first_step():
@@ -33,7 +33,7 @@ def steps(name: str) -> dict[str, float] | None:
 
     (step, F, u), first = timed(first_step)
     start = wall_clock()
-    figures = {"step": timed(lambda: [step() for _ in range(STEPS)])[1] / STEPS, "first": first}
+    figures = {"step": timed(lambda: [step() for _ in range(count)])[1] / count, "first": first}
     figures |= {"wall": wall_clock() - start, "peak_mb": peak_mb()}
     J = ufl.derivative(F, u)
     b, A = ba.assemble_vector(F), ba.assemble_matrix(J)
@@ -73,6 +73,8 @@ def rows(args):
 def report() -> None:
     header = ["Job", "", "Step", "Residual", "Jacobian", "First step", "Step, theirs lagged"]
     table([*header, "Speed-up on two ranks", "Peak MB"], rows(command_line(__doc__)))
+    one, two = (fresh(steps, "Cahn-Hilliard", 256, 3, ranks=ranks)["wall"] / 3 for ranks in (1, 2))
+    table(["Job", "Step", "Speed-up on two ranks"], [["Cahn-Hilliard, n = 256", one, one / two]])
 
 
 if __name__ == "__main__":

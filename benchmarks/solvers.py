@@ -1,6 +1,6 @@
 """Whole solves, from the unsplit mesh to the answer: multigrid beside the direct solver.
 
-python benchmarks/solvers.py              the comparison, in about ten minutes
+python benchmarks/solvers.py              the comparison, in about fifteen minutes
 python benchmarks/solvers.py CASE SIZE    one multigrid solve, to find the largest that fits
 """
 

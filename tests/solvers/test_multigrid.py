@@ -48,7 +48,7 @@ def test_multigrid_iterations_are_flat(tdim, smoothness, n, levels):
         assert norm(iterative.solve() - direct.solve()) < 1e-10 * norm(direct.u)
         counts.append(iterative.iterations)
     assert iterative.solver.getPC().getType() == "mg"
-    assert max(counts) <= min(15, counts[0] + 5)  # the README's figure
+    assert max(counts) <= min(15, counts[0] + 5)
 
 
 @pytest.mark.parametrize(

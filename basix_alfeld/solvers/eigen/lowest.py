@@ -119,8 +119,8 @@ def _from_shift(pencil: Pencil, krylov: Krylov, count: int, shift: float) -> Mod
 
         if pencil.multigrid and len(modes):
             raise RuntimeError(
-                f"The eigensolver found {len(modes)} of {count} eigenvalues. The others are too far "
-                "above those for multigrid, whose shift stays below them all. Leave out "
+                f"The eigensolver found {len(modes)} of {count} eigenvalues. The others are too "
+                "far above those for multigrid, whose shift stays below them all. Leave out "
                 "multigrid=True, or ask for fewer."
             )
         reach = reach or max(abs(shift), pencil.scale)
