@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from .mesh.refine import refine
     from .mesh.split import SplitMesh, alfeld_split
     from .mesh.tags import transfer_meshtags
+    from .output.plot import plot
+    from .output.vtk import write_vtk
     from .solvers.eigen.problem import EigenProblem
     from .solvers.errors import LinearSolveError, SingularError
     from .solvers.linear import LinearProblem
@@ -49,9 +51,11 @@ __all__ = [
     "form",
     "interpolate",
     "num_dofs",
+    "plot",
     "point_support",
     "refine",
     "transfer_meshtags",
+    "write_vtk",
 ]
 
 # These load on first use, so that the generator needs neither DOLFINx nor MPI.
@@ -75,9 +79,11 @@ _MODULES = {
     "form": "assembly.forms",
     "interpolate": "assembly.interpolate",
     "num_dofs": "assemblers",
+    "plot": "output.plot",
     "point_support": "conditions.points",
     "refine": "mesh.refine",
     "transfer_meshtags": "mesh.tags",
+    "write_vtk": "output.vtk",
 }
 
 

@@ -8,7 +8,7 @@ from processes import ROOT
 
 LAYERS = {
     "basix_alfeld": """reference parallel mesh space symbolic assembly conditions assemblers
-        solvers cli""",
+        solvers output cli""",
     "basix_alfeld.solvers": """errors report petsc accuracy multigrid equations preconditioner
         verdict common linear nonlinear eigen""",
 }

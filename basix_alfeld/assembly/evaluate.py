@@ -32,7 +32,7 @@ from .vectors import VectorIntegrand
 Expression: TypeAlias = Expr | float | Sequence | NDArray
 
 
-def evaluate(expression: Expression, points: ArrayLike) -> NDArray:
+def evaluate(expression: Expression, points: ArrayLike, *, outside: float | None = None) -> NDArray:
     """Evaluate a function, or any UFL expression, at physical points. Collective.
 
     Where the expression jumps between cells, it is taken from one of them.
@@ -40,16 +40,19 @@ def evaluate(expression: Expression, points: ArrayLike) -> NDArray:
     Args:
         expression: On a split mesh.
         points: Shape (point, coordinate), the same on every rank.
+        outside: The value for points outside the mesh, such as NaN. By default they are an error.
 
     Returns:
         Shape `(point, *the expression's shape)`, on every rank.
 
     Raises:
-        ValueError: If a point is outside the mesh, or the ranks' points differ.
+        ValueError: If a point is outside the mesh without `outside`, or the ranks' points differ.
 
     Example:
         >>> ba.evaluate(ufl.grad(x[0] * x[1]), [(0.25, 1)])
         array([[1.  , 0.25]])
+        >>> ba.evaluate(x[0], [(0.5, 0.5), (2, 2)], outside=np.nan)
+        array([0.5, nan])
     """
     macro = mesh_of(expression)
     if macro is None:
@@ -60,12 +63,14 @@ def evaluate(expression: Expression, points: ArrayLike) -> NDArray:
     lowering = Lowering(macro)
     nodes = lowering.lower(expression)
     warn_of_kinks(lowering, higher_jets(lowering, nodes.flat))
-    located = locate(macro, points)
+    located = locate(macro, points, may_miss=outside is not None)
     values = np.zeros((located.total, *nodes.shape))
     with together(macro.comm):
         program = Program(lowering, nodes)
         values[located.indices] = at_points(program, located.cells, located.barycentric)
     macro.comm.Allreduce(MPI.IN_PLACE, values)
+    if outside is not None:
+        values[located.missing] = outside
     return values
 
 
@@ -181,18 +186,25 @@ class PointLoads:
         return self.layout.accumulate(local)
 
 
+def as_tensor(value: Any, name: str) -> Any:
+    """A number, an array or a UFL expression, as UFL."""
+    value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+    error = TypeError(
+        f"{name} must be a number, an array or a UFL expression, not {type(value).__name__}."
+    )
+    if isinstance(value, ufl.BaseForm) and not isinstance(value, Expr):
+        raise error
+    try:
+        return ufl.as_tensor(value) if isinstance(value, list | tuple) else ufl.as_ufl(value)
+    except ValueError as cause:
+        raise error from cause
+
+
 def as_expression(value: Any, shape: tuple[int, ...], name: str) -> Any:
-    """A number, an array or a UFL expression, as UFL of this shape. Plain 0 fits any shape."""
-    if not isinstance(value, ufl.classes.Expr):
-        value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
-        if value == 0:
-            return ufl.zero(shape)
-        try:
-            value = ufl.as_tensor(value) if isinstance(value, list | tuple) else ufl.as_ufl(value)
-        except ValueError as error:
-            raise TypeError(
-                f"{name} must be a number, an array or a UFL expression, not {value!r}."
-            ) from error
+    """The same, of this shape. Plain 0 fits any shape."""
+    is_plain, value = not isinstance(value, Expr), as_tensor(value, name)
+    if is_plain and isinstance(value, ufl.classes.Zero) and not value.ufl_shape:
+        return ufl.zero(shape)
     if value.ufl_shape != shape:
         raise ValueError(
             f"{name} has shape {value.ufl_shape}, but the space's values have shape {shape}."

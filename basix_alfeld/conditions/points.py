@@ -52,7 +52,7 @@ class PointSupport(Condition):
     def __init__(self, V: fem.FunctionSpace, points: ArrayLike, value: Any):
         self.function_space = V
         macro = self._macro = smooth_fields(V)[0].macro
-        total, _, self._cells, coordinates = locate(macro, points)
+        total, _, self._cells, coordinates, _ = locate(macro, points)
         if not total:
             raise ValueError("points is empty, so the support would do nothing. Give at least one.")
         self._vertices = np.argmax(coordinates, axis=1)

@@ -28,19 +28,21 @@ class Located(NamedTuple):
     indices: NDArray
     cells: NDArray  # owned macro cells
     barycentric: NDArray  # (point, vertex)
+    missing: NDArray  # the indices of the points that are outside the mesh
 
 
-def locate(macro: MacroMesh, points: ArrayLike) -> Located:
+def locate(macro: MacroMesh, points: ArrayLike, may_miss: bool = False) -> Located:
     """Locate points (point, coordinate) that all ranks give alike. Collective.
 
     A point on the boundary is inside. A point between cells gets the same one on any partition.
+    One that is outside is an error, unless it `may_miss`.
     """
     comm, tdim = macro.comm, macro.tdim
     with together(comm):
         x = _as_points(points, tdim)
     if len(set(comm.allgather(zlib.crc32(x.tobytes())))) > 1:
         raise ValueError("The ranks gave different points. Pass the same points on every rank.")
-    tolerance = 1e-10 * macro.width + 1e-15 * np.abs(x).max(initial=0)
+    tolerance = 1e-10 * macro.width + 1e-15 * macro.reach
 
     indices = cells = np.zeros(0, dtype=int)
     owned = np.arange(macro.num_owned * (tdim + 1), dtype=np.int32)
@@ -73,15 +75,17 @@ def locate(macro: MacroMesh, points: ArrayLike) -> Located:
     best = np.full(len(x), nowhere)
     np.minimum.at(best, indices, keys)
     comm.Allreduce(MPI.IN_PLACE, best, op=MPI.MIN)
-    if len(missing := np.flatnonzero(best == nowhere)):
+    best[x[:, tdim:].any(axis=1)] = nowhere
+    if len(missing := np.flatnonzero(best == nowhere)) and not may_miss:
+        point = x[missing[0], : 3 if x[missing[0], tdim:].any() else tdim].tolist()
         raise ValueError(
-            f"Point {missing[0]}, {x[missing[0], :tdim].tolist()}, is outside the mesh "
-            f"({len(missing)} of {len(x)} points are). Give only points inside it or on its "
-            "boundary."
+            f"Point {missing[0]}, {point}, is outside the mesh ({len(missing)} of {len(x)} points "
+            "are). Give only points inside it or on its boundary, or give evaluate a value for the "
+            "others, as in outside=np.nan."
         )
-    won = np.flatnonzero(keys == best[indices])
+    won = np.flatnonzero((keys == best[indices]) & (keys < nowhere))
     won = won[np.unique(indices[won], return_index=True)[1]]
-    return Located(len(x), indices[won], cells[won], barycentric[won])
+    return Located(len(x), indices[won], cells[won], barycentric[won], missing)
 
 
 def _sides(
@@ -141,6 +145,6 @@ def _as_points(points: ArrayLike, tdim: int) -> NDArray:
         raise ValueError(
             f"points must have one row a point and {tdim} columns, not shape {x.shape}."
         )
-    for i in np.flatnonzero(~np.isfinite(x).all(axis=1) | x[:, tdim:].any(axis=1))[:1]:
-        raise ValueError(f"Point {i}, {x[i].tolist()}, is outside the {tdim}-dimensional mesh.")
+    for i in np.flatnonzero(~np.isfinite(x).all(axis=1))[:1]:
+        raise ValueError(f"Point {i}, {x[i].tolist()}, is not finite.")
     return np.ascontiguousarray(np.pad(x, ((0, 0), (0, 3 - x.shape[1])))) + 0.0

@@ -184,11 +184,20 @@ class MacroMesh:
         return np.linalg.norm(self.vertices[first] - self.vertices[second], axis=1).max(axis=0)
 
     @cached_property
-    def width(self) -> float:
-        """The diagonal of the mesh's bounding box. Collective on first use."""
+    def _ends(self) -> NDArray:
         ends = np.stack([self._x, -self._x]).max(axis=1, initial=-np.inf)
         self.comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MAX)
-        return float(np.linalg.norm(ends.sum(axis=0)))
+        return ends
+
+    @property
+    def width(self) -> float:
+        """The diagonal of the mesh's bounding box. Collective on first use."""
+        return float(np.linalg.norm(self._ends.sum(axis=0)))
+
+    @property
+    def reach(self) -> float:
+        """The size of its largest coordinate. Collective on first use."""
+        return float(np.abs(self._ends).max())
 
     @cached_property
     def outer_facets(self) -> NDArray:
