@@ -1,26 +1,40 @@
-"""The first eigenvalue of the clamped L-shaped plate, by adaptive refinement.
+r"""Adaptive refinement
 
-The mode is singular at the re-entrant corner, so on uniform meshes its error in H^2 falls only as
-DOFs^-0.27, whatever the degree k. Refining where the residual estimator
+The first mode of the clamped L-shaped plate is singular at the re-entrant corner. So with $N$ DOFs
+on uniform meshes, its error in $H^2$ falls only as $N^{-0.27}$, whatever the degree $k$. We refine
+where the residual estimator
 
-    eta^2 = h^4 |laplace^2 u - lambda u|^2 on cells
-          + h |jump of d^2u/dn^2|^2 + h^3 |jump of d(laplace u)/dn|^2 on facets
+$$\eta^2 = \sum_K h^4 \| \Delta^2 u - \lambda u \|^2 + \sum_F h \| [\partial_n^2 u] \|^2 +
+h^3 \| [\partial_n \Delta u] \|^2$$
 
-is largest recovers the optimal DOFs^(-(k - 1) / 2). The eigenvalue's error is the square of that.
+is largest, over the cells $K$ and the facets $F$. That recovers the optimal $N^{-(k-1)/2}$, and the
+eigenvalue's error is the square of it.
+
+**Check.** The published eigenvalue is 418.97529.
 """
+
+import argparse
+from pathlib import Path
 
 import numpy as np
 import ufl
-from common import comm, flags, save, say
-from dolfinx import fem, mesh
 from matplotlib.figure import Figure
+from mpi4py import MPI
+from petsc4py import PETSc
 from ufl import avg, div, dS, dx, grad, inner, jump
 
 import basix_alfeld as ba
 
-args = flags(
-    __doc__, dofs=(20_000, "stop beyond this many DOFs"), degree=(4, "the polynomial degree")
-)
+# isort: split
+from dolfinx import fem, mesh
+
+parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+parser.add_argument("--dofs", type=int, default=20000, help="stop beyond this many DOFs (20000)")
+parser.add_argument("--degree", type=int, default=4, help="the polynomial degree (4)")
+parser.add_argument("--output", type=Path, default=Path("out"), help="the folder for results")
+args, comm, say = parser.parse_args(), MPI.COMM_WORLD, PETSc.Sys.Print  # which prints once
+args.output.mkdir(parents=True, exist_ok=True)
+
 PUBLISHED = 418.97529
 
 
@@ -96,4 +110,5 @@ for x, triangles in comm.gather((geometry.x, geometry.dofmaps[0])) or ():  # onl
     if len(triangles):
         cells.triplot(*x.T[:2], triangles, color="black", linewidth=0.4)
 cells.set(title="last mesh, before the split", aspect="equal")
-save(figure, args.output / "adaptive.png")
+if comm.rank == 0:
+    figure.savefig(args.output / "adaptive.png", dpi=110, bbox_inches="tight")

@@ -1,45 +1,40 @@
-"""The clamped biharmonic problem on the unit square or cube, with C^1 elements.
+r"""The clamped square
 
-    laplace^2 u = f inside,    u = du/dn = 0 on the boundary.
+We solve the biharmonic problem on the unit square or cube, with $C^1$ elements:
 
-The weak form needs only that second derivatives be square integrable, which they are in a C^1
+$$\Delta^2 u = f \text{ inside}, \qquad u = \partial_n u = 0 \text{ on the boundary}.$$
+
+The weak form needs only that second derivatives be square integrable, which they are in a $C^1$
 space. So it is the textbook one, with no terms on facets:
 
-    (grad grad u, grad grad v) = (f, v)    for all v.
+$$(\nabla^2 u, \nabla^2 v) = (f, v) \quad \text{for all } v.$$
 
-We choose u, work out f from it, and watch the error fall on three meshes. With degree k it falls
-as h^(k - 1) in H^2.
+**Check.** We choose $u = \sin^2 \pi x \, \sin^2 \pi y$, work out $f$ from it, and watch the error
+on three meshes. With degree $k$ it falls as $h^{k-1}$ in $H^2$, so the cubic's rate tends to 2.
 """
 
 import argparse
 from math import log2, prod
 from pathlib import Path
 
-import numpy as np
 import ufl
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 from mpi4py import MPI
+from petsc4py import PETSc
 from ufl import div, grad, inner
 
 import basix_alfeld as ba
 
 # isort: split
-import dolfinx
-from dolfinx import fem, io, mesh
+from dolfinx import fem, mesh
 
-parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
 parser.add_argument("--dim", type=int, choices=[2, 3], default=2)
 parser.add_argument("--n", "-n", type=int, help="cells a side on the finest mesh (32, or 8 in 3D)")
 parser.add_argument("--degree", type=int, help="the polynomial degree (the lowest)")
 parser.add_argument("--output", type=Path, default=Path("out"), help="the folder for results")
-args = parser.parse_args()
-comm = MPI.COMM_WORLD
-
-
-def say(text):
-    if comm.rank == 0:
-        print(text, flush=True)
+args, comm, say = parser.parse_args(), MPI.COMM_WORLD, PETSc.Sys.Print  # which prints once
+args.output.mkdir(parents=True, exist_ok=True)
 
 
 def laplace(w):
@@ -88,29 +83,12 @@ for n in sorted({max(finest // 2**level, 1) for level in range(3)}):
     say(row)
     last_n, last_errors = n, errors
 
-# The solution is an ordinary function, so DOLFINx's VTK writers take it as it is.
-args.output.mkdir(parents=True, exist_ok=True)
-uh.name = "u"
-if dolfinx.has_adios2:
-    with io.VTXWriter(comm, path := args.output / "biharmonic.bp", [uh]) as file:
-        file.write(0.0)
-else:
-    with io.VTKFile(comm, path := args.output / "biharmonic.pvd", "w") as file:
-        file.write_function(uh)
-say(f"Wrote {path}")
-
-# `evaluate` gives any expression at any points, on every rank.
-if args.dim == 2:
-    x, y = np.meshgrid(*[np.linspace(0, 1, 150)] * 2)
-    figure = Figure(figsize=(8.8, 3.7), layout="constrained")
-    panels = ("u", uh, False), ("error", uh - exact, True)
-    for axes, (title, field, is_signed) in zip(figure.subplots(1, 2), panels, strict=True):
-        values = ba.evaluate(field, np.c_[x.ravel(), y.ravel()]).reshape(x.shape)
-        peak = np.abs(values).max()
-        levels = MaxNLocator(20).tick_values(-peak, peak) if is_signed else 20
-        colours = axes.contourf(x, y, values, levels, cmap="RdBu_r" if is_signed else "viridis")
-        figure.colorbar(colours, shrink=0.85, format="%.2g")
-        axes.set(title=title, aspect="equal")
-    if comm.rank == 0:
-        figure.savefig(args.output / "biharmonic.png", dpi=110)
-    say(f"Wrote {args.output / 'biharmonic.png'}")
+# Any expressions can go to ParaView and into a picture. In 3D we cut through the middle.
+fields = {"u": uh, "error": uh - exact}
+ba.write_vtk(args.output / "biharmonic.pvd", fields)
+plane = ((0, 0, 0.5), (0, 0, 1)) if args.dim == 3 else None
+figure = Figure(figsize=(9, 3.7), layout="compressed")
+for ax, (title, field) in zip(figure.subplots(1, len(fields)), fields.items(), strict=True):
+    ba.plot(field, ax=ax, title=title, plane=plane)
+if comm.rank == 0:
+    figure.savefig(args.output / "biharmonic.png", dpi=110, bbox_inches="tight")

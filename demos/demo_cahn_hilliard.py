@@ -1,29 +1,41 @@
-"""Spinodal decomposition by the Cahn-Hilliard equation, as one equation of fourth order.
+r"""Spinodal decomposition
 
-    dc/dt = laplace(c^3 - c - eps^2 laplace c),    with dc/dn = 0 and no flux through the walls.
+We take the Cahn-Hilliard equation as one equation of fourth order, in 2D or 3D:
 
-No chemical potential is needed as a second unknown. The slope is an essential condition and the
-flux a natural one. Taking c^3 at the new time and -c at the old one (convex splitting) makes
+$$\partial_t c = \Delta (c^3 - c - \varepsilon^2 \Delta c).$$
 
-    E = integral of (c^2 - 1)^2 / 4 + eps^2 |grad c|^2 / 2
+No chemical potential is needed as a second unknown. At the walls, $\partial_n c = 0$ is an
+essential condition and the lack of flux a natural one. We take $c^3$ at the new time and $-c$ at
+the old one (convex splitting). The energy is
 
-fall for any time step. Mass is kept, because constants are among the test functions.
+$$E = \int \frac{(c^2 - 1)^2}{4} + \frac{\varepsilon^2}{2} |\nabla c|^2 \, dx.$$
+
+**Check.** $E$ must fall in every step, however long. The mass must stay the same to round-off,
+about $10^{-15}$, because constants are among the test functions.
 """
+
+import argparse
+from pathlib import Path
 
 import numpy as np
 import ufl
-from common import comm, flags, for_paraview, grid, picture, say, steps
-from dolfinx import fem, mesh
+from mpi4py import MPI
+from petsc4py import PETSc
 from ufl import div, dx, grad, inner
 
 import basix_alfeld as ba
 
-args = flags(
-    __doc__,
-    dim=(2, "2 or 3"),
-    n=(None, "cells a side (default: 32, or 4 in 3D)"),
-    steps=(40, "time steps"),
-)
+# isort: split
+from dolfinx import fem, mesh
+
+parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+parser.add_argument("--dim", type=int, default=2, help="2 or 3 (2)")
+parser.add_argument("--n", "-n", type=int, help="cells a side (32, or 4 in 3D)")
+parser.add_argument("--steps", type=int, default=40, help="time steps (40)")
+parser.add_argument("--output", type=Path, default=Path("out"), help="the folder for results")
+args, comm, say = parser.parse_args(), MPI.COMM_WORLD, PETSc.Sys.Print  # which prints once
+args.output.mkdir(parents=True, exist_ok=True)
+
 n = args.n or {2: 32, 3: 4}[args.dim]
 eps = {2: 0.02, 3: 0.07}[args.dim]
 dt = 4 * eps**2
@@ -50,16 +62,15 @@ mass, energy = (
 )
 
 history = [(ba.assemble_scalar(mass), ba.assemble_scalar(energy))]
-for step, report in steps(args.steps):
+for step in range(1, args.steps + 1):
     c_old.x.array[:] = c.x.array
     problem.solve()
     history.append((ba.assemble_scalar(mass), ba.assemble_scalar(energy)))
-    if report:
+    if step % max(args.steps // 10, 1) == 0 or step == args.steps:
+        ba.write_vtk(args.output / "cahn_hilliard.pvd", {"c": c}, t=step * dt)
         say(f"step {step} of {args.steps}: energy {history[-1][1]:.6f}")
 
 masses, energies = np.transpose(history)
 say(f"Largest change of mass: {np.ptp(masses):.1e}")
 say(f"Smallest fall of energy in a step: {-np.diff(energies).max():.2e}")
-for_paraview(args.output / "cahn_hilliard", c)
-points = np.pad(grid(), ((0, 0), (0, 0), (0, args.dim - 2)), constant_values=0.5)  # a cut in 3D
-picture(args.output / "cahn_hilliard.png", points, {"c": c})
+ba.plot(c, args.output / "cahn_hilliard.png")

@@ -1,24 +1,39 @@
-"""A concrete slab with a joint that carries shear but little moment, in SI units.
+r"""A wheel on a hinged slab
 
-It is 4 m square and 200 mm thick: clamped at y = 0 and simply supported on its other edges. Along
-y = 1 m the deflection w is continuous, but the slope may jump. A rotational spring of stiffness k
-resists that, so with the moments M of `demo_plate.py` the weak form is
+A concrete slab, 4 m square and 200 mm thick, is clamped at $y = 0$ and simply supported on its
+other edges. Along a joint $\Gamma$ at $y = 1$ m the deflection $w$ is continuous, but the slope may
+jump. A rotational spring of stiffness $k$ resists that. With the moments $M$ of the steel plate,
 
-    (-M(w), grad grad v) + (k [dw/dn], [dv/dn]) on the joint = (q, v).
+$$(-M(w), \nabla^2 v) + (k \, [\partial_n w], [\partial_n v])_\Gamma = (q, v).$$
 
-For k = 0 the joint is a hinge. Last, a wheel rolls across it, with one factorisation for all its
+For $k = 0$ the joint is a hinge. Last, a wheel rolls across it, with one factorisation for all its
 places.
+
+**Check.** Under 10 kPa, Levy's series gives the middle of the hinge a deflection of 0.20484 mm.
 """
+
+import argparse
+from pathlib import Path
 
 import numpy as np
 import ufl
-from common import comm, flags, for_paraview, grid, picture, say
-from dolfinx import fem, mesh
+from matplotlib.figure import Figure
+from mpi4py import MPI
+from petsc4py import PETSc
 from ufl import dx, grad, inner
 
 import basix_alfeld as ba
 
-args = flags(__doc__, n=(4, "cells a metre"), degree=(5, "the polynomial degree"))
+# isort: split
+from dolfinx import fem, mesh
+
+parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+parser.add_argument("--n", "-n", type=int, default=4, help="cells a metre (4)")
+parser.add_argument("--degree", type=int, default=5, help="the polynomial degree (5)")
+parser.add_argument("--output", type=Path, default=Path("out"), help="the folder for results")
+args, comm, say = parser.parse_args(), MPI.COMM_WORLD, PETSc.Sys.Print  # which prints once
+args.output.mkdir(parents=True, exist_ok=True)
+
 side, thickness, young, nu = 4.0, 0.2, 30e9, 0.2
 D = young * thickness**3 / (12 * (1 - nu**2))
 
@@ -57,7 +72,10 @@ for y in 0.5, 1.5, 2.0, 1.0:
     at_hinge, at_middle = 1e3 * ba.evaluate(w, [(2, 1), (2, 2)])
     say(f"50 kN at y = {y:g} m, hinge: {at_hinge:.6f} mm; y = {y:g} m, middle: {at_middle:.6f} mm")
 
-w.name = "deflection"
-for_paraview(args.output / "hinged_slab", w)
 fields = {"deflection (mm)": 1e3 * w, "slope along y (mm/m)": 1e3 * w.dx(1)}
-picture(args.output / "hinged_slab.png", grid(side, side), fields)
+ba.write_vtk(args.output / "hinged_slab.pvd", fields)
+figure = Figure(figsize=(9, 3.7), layout="compressed")
+for ax, (title, field) in zip(figure.subplots(1, len(fields)), fields.items(), strict=True):
+    ba.plot(field, ax=ax, title=title)
+if comm.rank == 0:
+    figure.savefig(args.output / "hinged_slab.png", dpi=110, bbox_inches="tight")

@@ -1,24 +1,42 @@
-"""A crystal grows in a periodic cell, by the sixth-order phase-field crystal equation.
+r"""A growing crystal
 
-    dphi/dt = laplace(phi^3 - eps phi + (1 + laplace)^2 phi)
+The phase-field crystal equation is of sixth order, and $C^2$ elements take it as it stands:
 
-C^2 elements take it as it stands. It lowers the energy
+$$\partial_t \varphi = \Delta \left( \varphi^3 - \varepsilon \varphi + (1 + \Delta)^2 \varphi
+\right).$$
 
-    E = integral of phi^4 / 4 - eps phi^2 / 2 + (phi + laplace phi)^2 / 2
+The cell is periodic. The cubic term is taken at the old time, with a stabilising term, so the
+matrix never changes and `LinearProblem` keeps its factorisation. The energy is
 
-and keeps the mean of phi. The cubic term is taken at the old time, with a stabilising term, so the
-matrix never changes and LinearProblem keeps its factorisation.
+$$E = \int \frac{\varphi^4}{4} - \frac{\varepsilon \varphi^2}{2} +
+\frac{(\varphi + \Delta \varphi)^2}{2} \, dx.$$
+
+**Check.** $E$ must fall in every step, and the mean of $\varphi$ must stay the same to round-off,
+about $10^{-14}$.
 """
+
+import argparse
+from pathlib import Path
 
 import numpy as np
 import ufl
-from common import comm, flags, for_paraview, grid, picture, say, steps
-from dolfinx import fem, mesh
+from matplotlib.figure import Figure
+from mpi4py import MPI
+from petsc4py import PETSc
 from ufl import div, dx, grad, inner
 
 import basix_alfeld as ba
 
-args = flags(__doc__, atoms=(8, "an even number of atoms a side"), steps=(200, "time steps"))
+# isort: split
+from dolfinx import fem, mesh
+
+parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+parser.add_argument("--atoms", type=int, default=8, help="an even number of atoms a side (8)")
+parser.add_argument("--steps", type=int, default=200, help="time steps (200)")
+parser.add_argument("--output", type=Path, default=Path("out"), help="the folder for results")
+args, comm, say = parser.parse_args(), MPI.COMM_WORLD, PETSc.Sys.Print  # which prints once
+args.output.mkdir(parents=True, exist_ok=True)
+
 eps, mean, dt, stabiliser = 0.25, -0.28, 2.0, 0.6
 
 # The cell fits a hexagonal lattice of wave number 1.
@@ -54,15 +72,19 @@ average = ba.form(phi / (width * height) * dx)
 energy = ba.form((phi**4 / 4 - eps * phi**2 / 2 + (phi + laplace(phi)) ** 2 / 2) * dx)
 
 means, energies = [ba.assemble_scalar(average)], [ba.assemble_scalar(energy)]
-for step, report in steps(args.steps):
+for step in range(1, args.steps + 1):
     problem.solve()
     means.append(ba.assemble_scalar(average))
     energies.append(ba.assemble_scalar(energy))
-    if report:
+    if step % max(args.steps // 10, 1) == 0 or step == args.steps:
+        ba.write_vtk(args.output / "phase_field_crystal.pvd", {"phi": phi}, t=step * dt)
         say(f"step {step} of {args.steps}: energy {energies[-1]:.6f}")
 
 say(f"Largest change of mass: {np.ptp(means):.1e}")
 say(f"Smallest fall of energy in a step: {-np.diff(energies).max():.2e}")
-for_paraview(args.output / "phase_field_crystal", phi)
 fields = {"seed": initial, f"t = {dt * args.steps:g}": phi}
-picture(args.output / "phase_field_crystal.png", grid(width, height), fields, shared=True)
+figure = Figure(figsize=(9, 3.5), layout="compressed")
+for ax, (title, field) in zip(figure.subplots(1, len(fields)), fields.items(), strict=True):
+    ba.plot(field, ax=ax, title=title, levels=np.linspace(-0.8, 0.6, 15))
+if comm.rank == 0:
+    figure.savefig(args.output / "phase_field_crystal.png", dpi=110, bbox_inches="tight")

@@ -1,23 +1,41 @@
-"""A steel Kirchhoff plate under uniform pressure, in SI units, with three kinds of edge.
+r"""A steel plate
 
-It is 3 m by 2 m and 20 mm thick: clamped at x = 0, simply supported at y = 0 and y = 2 m, and free
-at x = 3 m. With the deflection w positive along the load, the moments are
+A Kirchhoff plate of 3 m by 2 m and 20 mm thick bears a uniform pressure $q$. It is clamped at
+$x = 0$, simply supported along its sides, and free at $x = 3$ m. With the deflection $w$ positive
+along the load, the moments are
 
-    M(w) = -D ((1 - nu) grad grad w + nu laplace(w) I),    D = E t^3 / (12 (1 - nu^2)),
+$$M(w) = -D \left( (1 - \nu) \nabla^2 w + \nu \Delta w \, I \right), \qquad
+D = \frac{E t^3}{12 (1 - \nu^2)},$$
 
-and the weak form is (-M(w), grad grad v) = (q, v). A zero moment or shear force is a natural
+and the weak form is $(-M(w), \nabla^2 v) = (q, v)$. A zero moment or shear force is a natural
 condition, so only deflections and slopes are stated. A second solve adds a column and a wheel load.
+
+**Check.** Levy's series gives the free edge a deflection of 7.3569 mm. The reactions of the
+second solve must add up to the load, 40 kN.
 """
+
+import argparse
+from pathlib import Path
 
 import numpy as np
 import ufl
-from common import comm, flags, for_paraview, grid, picture, say
-from dolfinx import fem, mesh
+from matplotlib.figure import Figure
+from mpi4py import MPI
+from petsc4py import PETSc
 from ufl import dx, grad, inner
 
 import basix_alfeld as ba
 
-args = flags(__doc__, n=(8, "cells a metre"), degree=(5, "the polynomial degree"))
+# isort: split
+from dolfinx import fem, mesh
+
+parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+parser.add_argument("--n", "-n", type=int, default=8, help="cells a metre (8)")
+parser.add_argument("--degree", type=int, default=5, help="the polynomial degree (5)")
+parser.add_argument("--output", type=Path, default=Path("out"), help="the folder for results")
+args, comm, say = parser.parse_args(), MPI.COMM_WORLD, PETSc.Sys.Print  # which prints once
+args.output.mkdir(parents=True, exist_ok=True)
+
 length, width, thickness = 3.0, 2.0, 0.02
 young, nu, pressure = 210e9, 0.3, 5e3
 D = young * thickness**3 / (12 * (1 - nu**2))
@@ -60,16 +78,16 @@ say(
 for name, support in zip(("sides", "wall", "column"), problem.bcs, strict=True):
     say(f"Reaction of the {name}: {problem.reaction(support) / 1e3:.6f} kN")
 
-w.name = "deflection"
-for_paraview(args.output / "plate", w)
-points = grid(length, width)
-picture(
-    args.output / "plate.png",
-    points,
-    {
-        "deflection (mm)": 1e3 * w,
-        "$M_{xx}$ (kN m/m)": M[0, 0] / 1e3,
-        "$M_{xy}$ (kN m/m)": M[0, 1] / 1e3,
-    },
+ba.write_vtk(
+    args.output / "plate.pvd", {"deflection": w, "moments": M, "deflection, propped": propped}
 )
-picture(args.output / "plate_propped.png", points, {"deflection (mm)": 1e3 * propped})
+fields = {
+    "deflection (mm)": 1e3 * w,
+    "Mxx (kN m/m)": M[0, 0] / 1e3,
+    "with the column (mm)": 1e3 * propped,
+}
+figure = Figure(figsize=(13, 3.2), layout="compressed")
+for ax, (title, field) in zip(figure.subplots(1, len(fields)), fields.items(), strict=True):
+    ba.plot(field, ax=ax, title=title)
+if comm.rank == 0:
+    figure.savefig(args.output / "plate.png", dpi=110, bbox_inches="tight")

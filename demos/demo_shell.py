@@ -1,25 +1,42 @@
-"""Kirchhoff-Love shells on parametrised surfaces: two benchmarks, and a large deformation.
+r"""Kirchhoff-Love shells
 
-The mesh is the flat domain of the parameters, and the surface X is a UFL expression on it. A
-displacement u, with three Cartesian components, moves the surface to X + u. That changes its metric
-a and its curvature b, which stores the energy
+The mesh is the flat domain of the parameters, and the surface $X$ is a UFL expression on it. A
+displacement $u$, with three Cartesian components, moves the surface to $X + u$. That changes its
+metric from $A$ to $a$ and its curvature from $B$ to $b$, which stores the energy
 
-    integral of t W((a - A) / 2) + t^3 / 12 W(b - B),    W(e) = C e : e / 2,
+$$\int t \, W\left( \frac{a - A}{2} \right) + \frac{t^3}{12} W(b - B) \, dA, \qquad
+W(e) = \frac{C e : e}{2},$$
 
-with A and B those of X, and C the moduli of plane stress. The curvature holds second derivatives,
-so u must be C^1. The linear theory is the second derivative of that energy at u = 0.
+with the moduli $C$ of plane stress. The curvature holds second derivatives, so $u$ must be $C^1$.
+The linear theory is the second derivative of that energy at $u = 0$. We solve two linear
+benchmarks, and then bend a strip far out of its plane.
+
+**Check.** The published deflections are 0.3006 for the Scordelis-Lo roof and
+$1.8248 \times 10^{-5}$ for the pinched cylinder. The tip of the elastica rises by 6.6996.
 """
+
+import argparse
+from pathlib import Path
 
 import numpy as np
 import ufl
-from common import comm, flags, grid, save, say
-from dolfinx import fem, mesh
 from matplotlib.figure import Figure
+from mpi4py import MPI
+from petsc4py import PETSc
 from ufl import cos, grad, sin
 
 import basix_alfeld as ba
 
-args = flags(__doc__, n=(16, "cells along the cylinder"), degree=(5, "the polynomial degree"))
+# isort: split
+from dolfinx import fem, mesh
+
+parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+parser.add_argument("--n", "-n", type=int, default=16, help="cells along the cylinder (16)")
+parser.add_argument("--degree", type=int, default=5, help="the polynomial degree (5)")
+parser.add_argument("--output", type=Path, default=Path("out"), help="the folder for results")
+args, comm, say = parser.parse_args(), MPI.COMM_WORLD, PETSc.Sys.Print  # which prints once
+args.output.mkdir(parents=True, exist_ok=True)
+
 dx = ufl.dx(degree=2 * args.degree)
 
 
@@ -94,14 +111,17 @@ root = [ba.dirichletbc(V, orders=(0,), facets=edges(V, 0, 0))]
 root.append(ba.dirichletbc(V.sub(2), orders=(1,), facets=edges(V, 0, 0)))
 problem = ba.NonlinearProblem(F, u, bcs=root)
 
-figure, points = Figure(figsize=(6, 5), layout="constrained"), grid(length, width, 40)
+points = np.stack(np.meshgrid(np.linspace(0, length, 40), np.linspace(0, width, 10)), axis=2)
+figure = Figure(figsize=(6, 5), layout="constrained")
 axes = figure.add_subplot(projection="3d", xlabel="x", ylabel="y", zlabel="z")
 for step, pull.value in enumerate(np.linspace(0, 4, 17)):
     problem.solve()
+    ba.write_vtk(args.output / "shell.pvd", {"displacement": u}, t=float(pull.value))
     if step in (0, 4, 8, 16):
         shape = ba.evaluate(strip + u, points.reshape(-1, 2)).T.reshape(3, *points.shape[:2])
         axes.plot_surface(*shape, label=f"pull {pull.value:g}")
 say(f"Strip, rise of the tip: {ba.evaluate(u[2], [(length, width / 2)])[0]:.4f}")
 axes.set(aspect="equal", yticks=[0, width])
 axes.legend()
-save(figure, args.output / "shell.png")
+if comm.rank == 0:
+    figure.savefig(args.output / "shell.png", dpi=110, bbox_inches="tight")

@@ -1,27 +1,45 @@
-"""Strain-gradient elasticity around a hole, on a Gmsh mesh with physical tags.
+r"""Stress at a hole
 
-In Aifantis's model the energy has one length l besides the usual moduli:
+In Aifantis's strain-gradient elasticity, the energy has one length $\ell$ besides the usual moduli.
+We pull the rim $\Gamma$ of a ring outwards:
 
-    (sigma(u), eps(v)) + l^2 (grad sigma(u), grad eps(v)) = (p n, v) on the outer rim.
+$$(\sigma(u), \varepsilon(v)) + \ell^2 (\nabla \sigma(u), \nabla \varepsilon(v)) = (n, v)_\Gamma.$$
 
-Second derivatives of the displacement appear, so it needs a vector C^1 element. We pull a ring
-outwards and model a quarter of it. As l nears the radius of the hole, the stress concentration
-falls below Lame's value.
+Second derivatives of the displacement appear, so it needs a vector $C^1$ element. We model a
+quarter of the ring, on a Gmsh mesh with physical tags. As $\ell$ nears the radius of the hole, the
+stress concentration falls.
+
+**Check.** Lamé's stress concentration is $32/15 = 2.1333$. For $\ell = 0.5$ a closed form in Bessel
+functions gives 1.7879.
 """
+
+import argparse
+from pathlib import Path
 
 import numpy as np
 import ufl
-from common import comm, flags, for_paraview, grid, picture, say
-from dolfinx import fem
-from dolfinx.io.gmsh import model_to_mesh
+from matplotlib.figure import Figure
+from mpi4py import MPI
+from petsc4py import PETSc
 from ufl import dx, grad, inner
 
 import basix_alfeld as ba
 
 # isort: split
+from dolfinx import fem
+from dolfinx.io.gmsh import model_to_mesh
+
+# isort: split
 import gmsh  # last, or its wheel may load a C++ library that is too old for DOLFINx
 
-args = flags(__doc__, size=(0.05, "the size of the cells at the hole"))
+parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+parser.add_argument(
+    "--size", type=float, default=0.05, help="the size of the cells at the hole (0.05)"
+)
+parser.add_argument("--output", type=Path, default=Path("out"), help="the folder for results")
+args, comm, say = parser.parse_args(), MPI.COMM_WORLD, PETSc.Sys.Print  # which prints once
+args.output.mkdir(parents=True, exist_ok=True)
+
 hole, rim, lam, mu = 1.0, 4.0, 1.5, 1.0
 BOTTOM, RIM, LEFT = 1, 2, 3
 
@@ -88,12 +106,9 @@ for length.value in 0, 0.5:
         f"{ba.evaluate(hoop_stress, [(hole, 0)])[0]:.4f}"
     )
 
-displacement.name = "displacement"
-for_paraview(args.output / "strain_gradient", displacement)
-radius, angle = np.moveaxis(grid(rim - hole, np.pi / 2) + np.array([hole, 0]), 2, 0)
-picture(
-    args.output / "strain_gradient.png",
-    np.stack([radius * np.cos(angle), radius * np.sin(angle)], axis=2),
-    fields,
-    shared=True,
-)
+ba.write_vtk(args.output / "strain_gradient.pvd", {"displacement": displacement, **fields})
+figure = Figure(figsize=(9, 3.7), layout="compressed")
+for ax, (title, field) in zip(figure.subplots(1, len(fields)), fields.items(), strict=True):
+    ba.plot(field, ax=ax, title=title, levels=np.linspace(1, 2.2, 13))
+if comm.rank == 0:
+    figure.savefig(args.output / "strain_gradient.png", dpi=110, bbox_inches="tight")

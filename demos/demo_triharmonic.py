@@ -1,45 +1,42 @@
-"""The clamped triharmonic problem on the unit square or cube, with C^2 elements.
+r"""A sixth-order problem
 
-    -laplace^3 u = f inside,    u = du/dn = d^2u/dn^2 = 0 on the boundary.
+This is the clamped square with one more derivative everywhere: in the element, which is $C^2$, in
+the condition and in the weak form.
 
-This is demo_biharmonic.py with one more derivative everywhere: in the element, in the condition
-and in the weak form
+$$-\Delta^3 u = f \text{ inside},$$
 
-    (grad^3 u, grad^3 v) = (f, v)    for all v.
+$$u = \partial_n u = \partial_n^2 u = 0 \text{ on the boundary},$$
 
-With degree k the error falls as h^(k - 2) in H^3. The lowest degree is 7 on triangles and 13 on
-tetrahedra, so a few cells already give many digits.
+$$(\nabla^3 u, \nabla^3 v) = (f, v) \quad \text{for all } v.$$
+
+The lowest degree is 7 on triangles and 13 on tetrahedra, so a few cells already give many digits.
+
+**Check.** We choose $u = \sin^3 \pi x \, \sin^3 \pi y$. With degree $k$ the error falls as
+$h^{k-2}$ in $H^3$, so the rate tends to 5.
 """
 
 import argparse
 from math import log2, prod
 from pathlib import Path
 
-import numpy as np
 import ufl
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 from mpi4py import MPI
+from petsc4py import PETSc
 from ufl import div, grad, inner
 
 import basix_alfeld as ba
 
 # isort: split
-import dolfinx
-from dolfinx import fem, io, mesh
+from dolfinx import fem, mesh
 
-parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
 parser.add_argument("--dim", type=int, choices=[2, 3], default=2)
 parser.add_argument("--n", "-n", type=int, help="cells a side on the finest mesh (16, or 2 in 3D)")
 parser.add_argument("--degree", type=int, help="the polynomial degree (the lowest)")
 parser.add_argument("--output", type=Path, default=Path("out"), help="the folder for results")
-args = parser.parse_args()
-comm = MPI.COMM_WORLD
-
-
-def say(text):
-    if comm.rank == 0:
-        print(text, flush=True)
+args, comm, say = parser.parse_args(), MPI.COMM_WORLD, PETSc.Sys.Print  # which prints once
+args.output.mkdir(parents=True, exist_ok=True)
 
 
 def laplace(w):
@@ -90,29 +87,12 @@ for n in sorted({max(finest // 2**level, 1) for level in range(3)}):
     say(row)
     last_n, last_errors = n, errors
 
-# The solution is an ordinary function, so DOLFINx's VTK writers take it as it is.
-args.output.mkdir(parents=True, exist_ok=True)
-uh.name = "u"
-if dolfinx.has_adios2:
-    with io.VTXWriter(comm, path := args.output / "triharmonic.bp", [uh]) as file:
-        file.write(0.0)
-else:
-    with io.VTKFile(comm, path := args.output / "triharmonic.pvd", "w") as file:
-        file.write_function(uh)
-say(f"Wrote {path}")
-
-# `evaluate` gives any expression at any points, on every rank.
-if args.dim == 2:
-    x, y = np.meshgrid(*[np.linspace(0, 1, 150)] * 2)
-    figure = Figure(figsize=(8.8, 3.7), layout="constrained")
-    panels = ("u", uh, False), ("Laplacian of u", laplace(uh), True)
-    for axes, (title, field, is_signed) in zip(figure.subplots(1, 2), panels, strict=True):
-        values = ba.evaluate(field, np.c_[x.ravel(), y.ravel()]).reshape(x.shape)
-        peak = np.abs(values).max()
-        levels = MaxNLocator(20).tick_values(-peak, peak) if is_signed else 20
-        colours = axes.contourf(x, y, values, levels, cmap="RdBu_r" if is_signed else "viridis")
-        figure.colorbar(colours, shrink=0.85, format="%.2g")
-        axes.set(title=title, aspect="equal")
-    if comm.rank == 0:
-        figure.savefig(args.output / "triharmonic.png", dpi=110)
-    say(f"Wrote {args.output / 'triharmonic.png'}")
+# Any expressions can go to ParaView and into a picture. In 3D we cut through the middle.
+fields = {"u": uh, "Laplacian of u": laplace(uh)}
+ba.write_vtk(args.output / "triharmonic.pvd", fields)
+plane = ((0, 0, 0.5), (0, 0, 1)) if args.dim == 3 else None
+figure = Figure(figsize=(9, 3.7), layout="compressed")
+for ax, (title, field) in zip(figure.subplots(1, len(fields)), fields.items(), strict=True):
+    ba.plot(field, ax=ax, title=title, plane=plane)
+if comm.rank == 0:
+    figure.savefig(args.output / "triharmonic.png", dpi=110, bbox_inches="tight")

@@ -1,19 +1,39 @@
-"""Vibration and buckling of the unit square plate, with unit stiffness and mass.
+r"""Vibration and buckling
 
-Each is an eigenvalue problem a(u, v) = lambda m(u, v) with the plate's bending form a.
-For vibration m = (u, v), and lambda is the square of the angular frequency. For buckling under
-uniform compression m = (grad u, grad v), and lambda is the load. A free plate has rigid modes.
+For the unit square plate, each is an eigenvalue problem with the bending form $a$:
+
+$$a(u, v) = \lambda \, m(u, v) \quad \text{for all } v.$$
+
+For vibration $m = (u, v)$, and $\lambda$ is the square of the angular frequency. For buckling under
+uniform compression $m = (\nabla u, \nabla v)$, and $\lambda$ is the load. A free plate has rigid
+modes.
+
+**Check.** The published first eigenvalue of the clamped plate is 1294.933980, and its buckling load
+52.3446912.
 """
+
+import argparse
+from pathlib import Path
 
 import numpy as np
 import ufl
-from common import comm, flags, grid, picture, say
-from dolfinx import fem, mesh
+from matplotlib.figure import Figure
+from mpi4py import MPI
+from petsc4py import PETSc
 from ufl import div, dx, grad, inner
 
 import basix_alfeld as ba
 
-args = flags(__doc__, n=(16, "cells a side"), degree=(6, "the polynomial degree"))
+# isort: split
+from dolfinx import fem, mesh
+
+parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+parser.add_argument("--n", "-n", type=int, default=16, help="cells a side (16)")
+parser.add_argument("--degree", type=int, default=6, help="the polynomial degree (6)")
+parser.add_argument("--output", type=Path, default=Path("out"), help="the folder for results")
+args, comm, say = parser.parse_args(), MPI.COMM_WORLD, PETSc.Sys.Print  # which prints once
+args.output.mkdir(parents=True, exist_ok=True)
+
 msh = ba.alfeld_split(mesh.create_unit_square(comm, args.n, args.n))
 V = fem.functionspace(msh, ba.element("triangle", smoothness=1, degree=args.degree))
 u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
@@ -32,4 +52,9 @@ frequencies = " ".join(f"{x:.3f}" for x in np.sqrt(np.abs(free_values)))
 say(f"Free plate, frequencies: {frequencies} (published: 0 0 0 13.468 19.596 24.270)")
 
 fields = {"clamped, mode 4": modes[3], "buckled": shapes[0], "free, mode 5": free_modes[4]}
-picture(args.output / "vibration.png", grid(), fields)
+ba.write_vtk(args.output / "vibration.pvd", fields)
+figure = Figure(figsize=(13, 3.7), layout="compressed")
+for ax, (title, field) in zip(figure.subplots(1, len(fields)), fields.items(), strict=True):
+    ba.plot(field, ax=ax, title=title)
+if comm.rank == 0:
+    figure.savefig(args.output / "vibration.png", dpi=110, bbox_inches="tight")

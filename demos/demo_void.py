@@ -1,28 +1,43 @@
-"""The stress at a spherical void in strain-gradient elasticity.
+r"""Stress at a spherical void
 
-A hollow ball is pulled outwards by a unit traction. In Aifantis's model, with the length l,
+A hollow ball is pulled outwards by a unit traction on its outer sphere $\Gamma$. In Aifantis's
+strain-gradient elasticity, with the length $\ell$,
 
-    (sigma(u), eps(v)) + l^2 (grad sigma(u), grad eps(v)) = (n, v) on the outer sphere.
+$$(\sigma(u), \varepsilon(v)) + \ell^2 (\nabla \sigma(u), \nabla \varepsilon(v)) = (n, v)_\Gamma.$$
 
-We model one eighth of it, between three planes of symmetry. Level sets give the true spheres. The
-radial displacement is a sum of r, 1 / r^2 and two modified spherical Bessel functions, so there is
-a closed form to compare with.
+We model one eighth of it, between three planes of symmetry. Level sets give the true spheres.
+
+**Check.** The radial displacement is a sum of $r$, $r^{-2}$ and two modified spherical Bessel
+functions. At the void it is 0.251581, and the hoop stress is 1.322127.
 """
+
+import argparse
+from pathlib import Path
 
 import numpy as np
 import ufl
-from common import comm, flags, for_paraview, save, say
-from dolfinx import fem, mesh
-from dolfinx.io.gmsh import model_to_mesh
 from matplotlib.figure import Figure
+from mpi4py import MPI
+from petsc4py import PETSc
 from ufl import dx, grad, inner
 
 import basix_alfeld as ba
 
 # isort: split
+from dolfinx import fem, mesh
+from dolfinx.io.gmsh import model_to_mesh
+
+# isort: split
 import gmsh  # last, or its wheel may load a C++ library that is too old for DOLFINx
 
-args = flags(__doc__, size=(0.2, "the size of the cells at the void"))
+parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+parser.add_argument(
+    "--size", type=float, default=0.2, help="the size of the cells at the void (0.2)"
+)
+parser.add_argument("--output", type=Path, default=Path("out"), help="the folder for results")
+args, comm, say = parser.parse_args(), MPI.COMM_WORLD, PETSc.Sys.Print  # which prints once
+args.output.mkdir(parents=True, exist_ok=True)
+
 void, rim, lam, mu, length = 1.0, 4.0, 1.5, 1.0, 0.5
 CLOSED_FORM = {"displacement": 0.2515809734, "hoop stress": 1.3221271896}
 
@@ -84,12 +99,15 @@ along = {name: ba.evaluate(field, radii[:, None] * ray) for name, field in field
 for name, values in along.items():
     say(f"At the void, {name}: {values[0]:.6f} (closed form {CLOSED_FORM[name]:.6f})")
 
-displacement.name = "displacement"
-for_paraview(args.output / "void", displacement)
-figure = Figure(figsize=(5, 3.7), layout="constrained")
-axes = figure.subplots(subplot_kw={"xlabel": "radius", "ylabel": "hoop stress"})
-axes.plot(radii, (1 + (void / radii) ** 3 / 2) / (1 - (void / rim) ** 3), "--", label="Lame, l = 0")
-axes.plot(radii, along["hoop stress"], label=f"l = {length}")
-axes.plot(void, CLOSED_FORM["hoop stress"], "ko", label="closed form")
-axes.legend()
-save(figure, args.output / "void.png")
+ba.write_vtk(args.output / "void.pvd", {"displacement": displacement, "stress": sigma})
+figure = Figure(figsize=(10, 4), layout="constrained")
+solid, graph = figure.subplots(1, 2)
+ba.plot(fields["hoop stress"], ax=solid, title="hoop stress", view=(-25, -140))
+lame = (1 + (void / radii) ** 3 / 2) / (1 - (void / rim) ** 3)
+graph.plot(radii, lame, "--", label="Lamé, l = 0")
+graph.plot(radii, along["hoop stress"], label=f"l = {length}")
+graph.plot(void, CLOSED_FORM["hoop stress"], "ko", label="closed form")
+graph.set(xlabel="radius", ylabel="hoop stress")
+graph.legend()
+if comm.rank == 0:
+    figure.savefig(args.output / "void.png", dpi=110, bbox_inches="tight")

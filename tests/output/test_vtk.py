@@ -97,8 +97,8 @@ def test_curved_boundaries_are_curved(path, tdim, request):
     found = read(path)
     assert found["product"] == pytest.approx(found["x"][:, :2].prod(axis=1), abs=1e-4)
     depths = (np.hypot(*found["nodes"].T[:2]) - radius) * (1 if tdim == 3 else -1)
-    assert depths.min() > -1e-7  # no node is outside, though chords cross the hole
-    assert len(np.unique(found["nodes"][depths < 1e-7].round(6), axis=0)) >= 4 * 12
+    assert depths.min() > -1e-5  # no node is outside, though chords cross the hole
+    assert len(np.unique(found["nodes"][depths < 1e-5].round(6), axis=0)) >= 4 * 12
 
 
 def test_time_steps_and_a_second_run(path):

@@ -17,7 +17,7 @@ from ...reference.polynomials import barycentric, lagrange_element, sub_simplice
 from ..macro import MacroMesh, facet_entities
 from .facets import CurvedFacets
 
-_DEGREE = 12  # of the bubbles, which is that of a patch
+_DEGREE = 8  # of the bubbles, which then follow the coarsest hole to 1e-5 of its radius
 
 
 class Blending:
