@@ -1,8 +1,8 @@
 """Every demo, small and on two ranks, with the number that it is about."""
 
 import re
+import shutil
 
-import dolfinx
 import numpy as np
 import pytest
 from formulas import hinged_levy
@@ -17,10 +17,12 @@ pytestmark = pytest.mark.mpiexec
 
 @pytest.fixture
 def demo(tmp_path):
-    def run(name, *flags, picture=True):
-        output = python(ROOT / f"demos/demo_{name}.py", *flags, "--output", tmp_path, ranks=2)
+    def run(name, *flags):
+        alone = shutil.copy(ROOT / f"demos/demo_{name}.py", tmp_path)
+        output = python(alone, *flags, "--output", tmp_path, ranks=2)
         assert "Warning" not in output
-        assert not picture or imread(tmp_path / f"{name}.png").std() > 0.05
+        assert imread(tmp_path / f"{name}.png").std() > 0.05
+        assert (tmp_path / f"{name}.pvd").exists() or name == "adaptive"
 
         def number(label):
             (text,) = re.findall(re.escape(label) + r":? +(\S+)", output)  # once, not once a rank
@@ -31,12 +33,9 @@ def demo(tmp_path):
     return run
 
 
-def test_biharmonic(demo, tmp_path):
+def test_biharmonic(demo):
     assert demo("biharmonic", "-n", 16)("16     1667") == about(3.7837e-01, rel=0.01)
-    assert (tmp_path / ("biharmonic.bp" if dolfinx.has_adios2 else "biharmonic.pvd")).exists()
-    assert demo("biharmonic", "--dim", 3, "-n", 2, picture=False)("2      874") == about(
-        2.6718, rel=0.01
-    )
+    assert demo("biharmonic", "--dim", 3, "-n", 2)("2      874") == about(2.6718, rel=0.01)
 
 
 def test_triharmonic(demo):

@@ -88,3 +88,9 @@ def test_each_call_has_an_example_that_runs(name):
     example = doctest.DocTestParser().get_doctest(text, names, name, None, None)
     assert "Raises:" in text and example.examples
     assert not doctest.DocTestRunner().run(example).failed
+
+
+def test_the_gallery_has_every_demo_and_each_names_its_check():
+    gallery = (ROOT / "docs/demos.md").read_text()
+    for path in (ROOT / "demos").glob("*.py"):
+        assert f"(../demos/{path.name})" in gallery and "**Check.**" in path.read_text()

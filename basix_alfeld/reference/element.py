@@ -41,7 +41,7 @@ def create_element(
     split_continuity: int | None = None,
     split_point: ArrayLike | None = None,
 ) -> ReferenceElement:
-    """Create a C^r element on the reference simplex.
+    """Create a :math:`C^r` element on the reference simplex.
 
     Whatever is left out is minimal: the lowest continuity vector, then the lowest degree, then
     the highest split continuity.

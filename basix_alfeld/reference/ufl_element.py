@@ -25,7 +25,7 @@ def element(
     continuity: Sequence[int] | None = None,
     split_continuity: int | None = None,
 ) -> ufl.AbstractFiniteElement:
-    """Create the UFL element of a C^r space, for a mesh from `alfeld_split`.
+    """Create the UFL element of a :math:`C^r` space, for a mesh from `alfeld_split`.
 
     Args:
         cell: "interval", "triangle", "tetrahedron", a `basix.CellType` or a dimension.

@@ -34,7 +34,7 @@ from .verdict import check_balance, judge, judge_uncorrected
 
 
 class LinearProblem:
-    """Find u with a(u, v) = L(v) for all v, as `dolfinx.fem.petsc.LinearProblem` does.
+    """Find u with :math:`a(u, v) = L(v)` for all v, as `dolfinx.fem.petsc.LinearProblem` does.
 
     Making one and solving are collective. Each solve reads the present values of all functions
     and constants. The matrix and its factorisation are kept while those of `a` do not change.
@@ -155,8 +155,8 @@ class LinearProblem:
     def reaction(self, bc: BoundaryCondition, motion: ConditionData = 1) -> float:
         """What one support exerts on the latest solution. Collective.
 
-        That is a(u, v) - L(v), for a smooth v that moves as `motion` on this support and stays
-        still on the others. Where supports share a vertex, the one that wins there carries it.
+        That is :math:`a(u, v) - L(v)`, for a smooth v that moves as `motion` on this support and
+        stays still on the others. A vertex that supports share counts for the one that wins there.
 
         Args:
             bc: One of `bcs`.

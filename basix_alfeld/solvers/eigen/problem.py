@@ -30,7 +30,7 @@ Mode: TypeAlias = Functions | tuple[Functions, Functions]  # or real and imagina
 
 
 class EigenProblem:
-    """Find u and lambda with a(u, v) = lambda m(u, v) for all v.
+    r"""Find u and :math:`\lambda` with :math:`a(u, v) = \lambda m(u, v)` for all v.
 
     Making one and solving are collective. `a` may have rigid modes, and the forms may have blocks.
     If `m` is indefinite, as in buckling under shear, the positive eigenvalues are found.
@@ -46,7 +46,7 @@ class EigenProblem:
         form_compiler_options: As for `form`.
 
     Attributes:
-        solver: The SLEPc EPS. Its operator is (a - shift m)^-1 m on the free DOFs.
+        solver: The SLEPc EPS. Its operator is :math:`(a - \sigma m)^{-1} m` on the free DOFs.
 
     Raises:
         ValueError: As for `LinearProblem`, and for an option that cannot be followed.
@@ -93,9 +93,9 @@ class EigenProblem:
 
         Returns:
             The values and the modes. Symmetric forms give real values, ascending, and functions
-            with m(u, u) = 1 or -1. Others give complex values, nearest first, and for each a pair
-            of functions, its mode's real and imaginary part. These are orthogonal in L2, the real
-            part is the larger, and their squared norms add up to 1.
+            with :math:`|m(u, u)| = 1`. Others give complex values, nearest first, and for each a
+            pair of functions, its mode's real and imaginary part. These are orthogonal in
+            :math:`L^2`, the real part is the larger, and their squared norms add up to 1.
 
         Raises:
             ValueError: For data that is not zero, or more eigenvalues than there are.

@@ -30,7 +30,7 @@ from .snes import NonlinearSolver
 
 
 class NonlinearProblem:
-    """Find u with F(u; v) = 0 for all v, as `dolfinx.fem.petsc.NonlinearProblem` does.
+    """Find u with :math:`F(u; v) = 0` for all v, as `dolfinx.fem.petsc.NonlinearProblem` does.
 
     Making one and solving are collective. Keywords that are not listed are as for `LinearProblem`.
 
