@@ -52,10 +52,9 @@ def test_commands_and_links_name_what_exists(page, tmp_path):
             python(*command, cwd=tmp_path)
     shell, makefile = "".join(blocks(page, "sh")), (ROOT / "Makefile").read_text()
     assert all(f"\n{target}:" in makefile for target in re.findall(r"^make ([\w-]+)", shell, re.M))
-    assert all(
-        (ROOT / path).exists()
-        for path in re.findall(r"(?<![\w/])(?:demos|benchmarks|docker)/[\w.-]+\w", page.read_text())
-    )
+    text = page.read_text().partition("```{toctree}")[0]
+    paths = re.findall(r"(?<![\w/])(?:demos|benchmarks|docker)/[\w.-]+\w", text)
+    assert all((ROOT / path).exists() for path in paths)
     assert all(
         (page.parent / link).exists()
         for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text())

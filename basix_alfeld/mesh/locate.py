@@ -146,5 +146,5 @@ def _as_points(points: ArrayLike, tdim: int) -> NDArray:
             f"points must have one row a point and {tdim} columns, not shape {x.shape}."
         )
     for i in np.flatnonzero(~np.isfinite(x).all(axis=1))[:1]:
-        raise ValueError(f"Point {i}, {x[i].tolist()}, is not finite.")
+        raise ValueError(f"Point {i}, {x[i].tolist()}, is not finite, and so outside the mesh.")
     return np.ascontiguousarray(np.pad(x, ((0, 0), (0, 3 - x.shape[1])))) + 0.0
