@@ -54,6 +54,7 @@ def evaluate(expression: Expression, points: ArrayLike, *, outside: float | None
         >>> ba.evaluate(x[0], [(0.5, 0.5), (2, 2)], outside=np.nan)
         array([0.5, nan])
     """
+    expression = as_tensor(expression, "The expression")
     macro = mesh_of(expression)
     if macro is None:
         raise ValueError(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from io import BytesIO
 from numbers import Integral
 from pathlib import Path
@@ -15,6 +16,7 @@ from dolfinx import fem
 from matplotlib.axes import Axes
 from matplotlib.colors import BoundaryNorm, Colormap, ListedColormap
 from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 from numpy.typing import ArrayLike, NDArray
 
@@ -27,6 +29,8 @@ _BOTH_SIGNS = 0.02  # of the values' range; less beyond zero is an overshoot, no
 _CONSTANT = 1e-9  # a relative range that is only round-off
 _OVERFLOW = 1e-3  # of the bands' range; values farther outside give the colour bar a tip
 _WIDE = 2.5  # a picture that is this much wider than tall has its colour bar below
+_SLENDER = 15  # a domain that is this much longer one way is stretched to fill the axes
+_OWN = "basix_alfeld"  # marks what a later call replaces
 _SHADOW = 0.4  # how much darker a surface is that is seen edge on
 _DPI = 150
 
@@ -65,10 +69,12 @@ def plot(
         expression: A function or UFL expression on a split mesh.
         path: Save the figure there. Without it and `ax`, `pyplot.show` shows the figure.
         ax: Plain 2D axes to draw on. Any limits that they have been given choose a close view.
+            Contours replace those of an earlier call, and curves are added.
         title: As plain text. By default, a function's name.
         levels: The edges of the colours' bands, or about how many bands there are.
         cmap: By default, blue to red about zero if the values have both signs, and else viridis.
-        plane: In 3D, a point and a normal. The solid is cut there.
+        plane: In 3D, a point and a normal. The solid is cut there. Where values jump across it, it
+            shows those on the side to which the normal points.
         view: In 3D, the elevation and the azimuth in degrees from which the surface is seen.
 
     Returns:
@@ -85,8 +91,8 @@ def plot(
     """
     sampler = Sampler([_scalar(expression)])
     comm, tdim = sampler.macro.comm, sampler.macro.tdim
-    if title is None and isinstance(expression, fem.Function) and expression.name != "f":
-        title = expression.name
+    name = expression.name if isinstance(expression, fem.Function) else "f"
+    name = "" if re.fullmatch(r"f(_\d+)*", name) else name  # which is DOLFINx's default
     with together(comm):
         if plane is not None and tdim < 3:
             raise ValueError(f"A plane cuts a solid, and this mesh is in {tdim}D. Leave it out.")
@@ -94,6 +100,7 @@ def plot(
     limits, is_surface = comm.bcast(limits), tdim == 3 and plane is None
     if tdim == 1:
         graph, proportions = raster.curve(sampler), 1.6
+        _check_finite(graph[:, 1])
     else:
         if is_surface:
             seen = views.surface(sampler, view)
@@ -107,13 +114,13 @@ def plot(
         if comm.rank == 0:
             ax = ax or _new_axes(proportions, is_shown=path is None)
             if tdim == 1:
-                ax.plot(*graph.T, label=title)
+                ax.plot(*graph.T, label=title or name or None)
                 ax.set_xlabel(ax.get_xlabel() or "x")
             else:
                 _fill(ax, image, levels, cmap, is_surface)
                 (_draw_directions if is_surface else _label)(ax, seen.axes[:2])
-            if title is not None:
-                ax.set_title(title, parse_math=False)
+            if title is not None or not ax.get_title():
+                ax.set_title(name if title is None else title, parse_math=False)
             figure = ax.figure.figure  # the whole one, if the axes are in a subfigure
             if path is not None:
                 Path(path).parent.mkdir(parents=True, exist_ok=True)
@@ -151,12 +158,16 @@ def _image(sampler: Sampler, view: views.View, limits: NDArray) -> raster.Image:
     if not (np.diff(window) > _CONSTANT * sampler.macro.width).all():
         raise ValueError("The plane, or the limits of ax, miss the mesh. Move them onto it.")
     image = raster.rendered(sampler, view, window)
-    if np.isnan(image.values).all():
+    _check_finite(image.values)
+    return image
+
+
+def _check_finite(values: NDArray) -> None:
+    if not np.isfinite(values).any():
         raise ValueError(
             "The picture has no finite value. Check the expression for NaN or a division by zero, "
             "and that any limits of ax lie on the mesh."
         )
-    return image
 
 
 def _new_axes(proportions: float, is_shown: bool) -> Axes:
@@ -171,10 +182,15 @@ def _new_axes(proportions: float, is_shown: bool) -> Axes:
 
 def _edges(ends: NDArray, levels: Any) -> NDArray:
     """Those of the colours' bands."""
-    if np.ndim(levels) == 1 and len(levels) > 1 and (np.diff(levels) > 0).all():
+    if (
+        np.ndim(levels) == 1
+        and len(levels) > 1
+        and np.isfinite(levels).all()
+        and (np.diff(levels) > 0).all()
+    ):
         return np.where(np.abs(levels) < _CONSTANT * np.diff(levels).min(), 0.0, levels)
     if not isinstance(levels, Integral) or int(levels) < 1:
-        raise ValueError(f"levels must be a count, or numbers that ascend, not {levels!r}.")
+        raise ValueError(f"levels must be a count, or finite numbers that ascend, not {levels!r}.")
     (low, high), peak = ends, np.abs(ends).max()
     if high - low <= _CONSTANT * peak:
         return high + (peak or 1) * np.array([-0.03, -0.01, 0.01, 0.03])
@@ -184,47 +200,66 @@ def _edges(ends: NDArray, levels: Any) -> NDArray:
 
 def _bands(edges: NDArray, cmap: Any) -> ListedColormap:
     """A colour for each. By default, they are centred on zero if the edges have both signs."""
-    if cmap is not None or edges[0] * edges[-1] >= 0:
+    if cmap is not None or edges[0] * edges[-1] >= 0 or len(edges) == 2:
         places = np.linspace(0, 1, len(edges) - 1)
         return ListedColormap(mpl.colormaps.get_cmap(cmap or "viridis")(places))
     signs = np.sign(edges[1:] + edges[:-1])
     ranks = np.cumsum(signs > 0) - np.cumsum(signs[::-1] < 0)[::-1] - signs / 2
-    return ListedColormap(mpl.colormaps["RdBu_r"](0.5 + ranks / np.abs(ranks).max() / 2))
+    return ListedColormap(mpl.colormaps["RdBu_r"](0.5 + ranks / max(np.abs(ranks).max(), 1) / 2))
 
 
 def _fill(ax: Axes, image: raster.Image, levels: Any, cmap: Any, is_shaded: bool) -> None:
-    """Draw the bands, the outline and the colour bar."""
+    """Draw the bands, the outline and the colour bar, in the place of earlier ones."""
     edges, is_blank = _edges(image.ends, levels), np.isnan(image.values)
+    for artist in [artist for artist in ax.get_children() if artist.get_gid() == _OWN]:
+        artist.remove()
     extent: Any = tuple(image.window.ravel())
-    scales = ax.get_autoscalex_on(), ax.get_autoscaley_on()
-    style: dict[str, Any] = {"extent": extent, "origin": "lower", "interpolation_stage": "rgba"}
+    proportions = np.divide(*np.ptp(image.window, axis=1))
+    settings = {"autoscalex_on": ax.get_autoscalex_on(), "autoscaley_on": ax.get_autoscaley_on()}
+    inverted = ax.xaxis_inverted(), ax.yaxis_inverted()
+    style: dict[str, Any] = {"extent": extent, "origin": "lower", "gid": _OWN}
+    style["aspect"] = "equal" if 1 / _SLENDER < proportions < _SLENDER else "auto"
     colours = _bands(edges, cmap), BoundaryNorm(edges, len(edges) - 1)
-    drawn = ax.imshow(np.ma.masked_array(image.values, is_blank), *colours, **style)
+    values = np.ma.masked_array(image.values, is_blank)
+    drawn = ax.imshow(values, *colours, interpolation_stage="rgba", **style)
     if is_shaded:
         shadow = np.zeros((*is_blank.shape, 4), dtype=np.float32)
         shadow[..., 3] = np.nan_to_num(_SHADOW * (1 - image.facing))
         ax.imshow(shadow, **style)
     if is_blank.any():
-        ax.contour(is_blank, [0.5], colors="black", linewidths=0.6, extent=extent, origin="lower")
-    ax.set(autoscalex_on=scales[0], autoscaley_on=scales[1])
+        line: dict[str, Any] = {"colors": "black", "linewidths": 0.6}
+        ax.contour(is_blank, [0.5], extent=extent, origin="lower", **line).set_gid(_OWN)
+    ax.xaxis.set_inverted(inverted[0])
+    ax.yaxis.set_inverted(inverted[1])
+    ax.set(**settings)
 
-    is_wide = np.divide(*np.ptp(image.window, axis=1)) > _WIDE
     beyond = (image.ends - edges[[0, -1]]) * [-1, 1] > _OVERFLOW * np.ptp(edges)
-    ax.figure.colorbar(
-        drawn,
-        ax=ax,
-        location="bottom" if is_wide else "right",
-        aspect=30 if is_wide else 20,
-        extend=["neither", "min", "max", "both"][beyond @ [1, 2]],
-        ticks=None if np.ndim(levels) else MaxNLocator(6, steps=[1, 2, 2.5, 5, 10]),
-        format="%.3g" if np.ndim(levels) else _formatter(),
-    ).minorticks_off()
+    options = {"extend": ["neither", "min", "max", "both"][beyond @ [1, 2]]}
+    _colour_bar(ax, drawn, proportions > _WIDE, options | _ticks(edges, bool(np.ndim(levels))))
 
 
-def _formatter() -> ScalarFormatter:
+def _colour_bar(ax: Axes, drawn: AxesImage, is_below: bool, options: dict[str, Any]) -> None:
+    """Add one, or reuse the room of that from an earlier call."""
+    gid = f"{_OWN} {id(ax)}"
+    if old := next((other for other in ax.figure.axes if other.get_gid() == gid), None):
+        orientation = "vertical" if old.get_box_aspect() > 1 else "horizontal"  # type: ignore[operator]
+        old.clear()
+        bar = ax.figure.colorbar(drawn, cax=old, orientation=orientation, **options)
+    else:
+        location, aspect = ("bottom", 30) if is_below else ("right", 20)
+        bar = ax.figure.colorbar(drawn, ax=ax, location=location, aspect=aspect, **options)
+    bar.ax.set_gid(gid)
+    bar.minorticks_off()
+
+
+def _ticks(edges: NDArray, are_given: bool) -> dict[str, Any]:
+    """A colour bar's: round numbers, or else given edges with the digits that tell them apart."""
+    if are_given:
+        sizes = np.maximum(np.abs(edges[1:]), np.abs(edges[:-1]))
+        return {"format": f"%.{int(np.log10((sizes / np.diff(edges)).max())) + 3}g"}
     formatter = ScalarFormatter(useOffset=False, useMathText=True)
     formatter.set_powerlimits((-3, 4))
-    return formatter
+    return {"ticks": MaxNLocator(6, steps=[1, 2, 2.5, 5, 10]), "format": formatter}
 
 
 def _label(ax: Axes, directions: NDArray) -> None:

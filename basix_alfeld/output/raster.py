@@ -17,6 +17,7 @@ from .views import Triangles, View
 _PIXELS = 1e6  # about twice as many each way as a panel on a screen has
 _STEP = 10  # pixels, at most, between the points at which the expression is evaluated
 _MOST_PARTS = 128  # along a triangle's edge, which a close view would otherwise multiply at will
+_CURVE_POINTS = 100_000  # about the most that a graph in 1D has
 _BATCH = 20_000  # small triangles
 _OVERLAP = 1e-2  # of a small triangle, to close the cracks between unequal divisions of a curve
 _EDGE_ON = 1e-6  # a cosine; such a triangle covers nothing
@@ -29,7 +30,7 @@ class Image(NamedTuple):
         values: The expression's.
         facing: The cosine of the angle between the surface's normal and the way to the eye.
         window: The picture's ends, shape (direction, 2).
-        ends: The least and the greatest value in the window, even of a peak within a pixel.
+        ends: The least and the greatest value in the window, in 2D even within a pixel.
     """
 
     values: NDArray
@@ -41,7 +42,7 @@ class Image(NamedTuple):
 def window_of(sampler: Sampler, view: View) -> NDArray:
     """The ends of all that a view shows, shape (direction, 2). Collective."""
     ends = np.full((2, 2), -np.inf)
-    for j, cells, corners in view.triangles:
+    for j, cells, corners, _ in view.triangles:
         points = subdivision(2, 8 if sampler.blending.is_bent.any() else 1)[0] @ corners
         x = (sampler.positions(j, cells, points) @ view.axes[:2].T).reshape(-1, 2)
         ends = np.maximum(ends, np.stack([-x, x], axis=2).max(axis=0, initial=-np.inf))
@@ -58,8 +59,8 @@ def rendered(sampler: Sampler, view: View, window: NDArray) -> Image:
     layers, ends = np.full((3, size.prod()), -np.inf), np.full(2, -np.inf)  # depth, value, facing
     with together(comm):
         for triangles, n in _batches(sampler, view, projection, origin, size):
-            (j, cells, corners), (points, parts) = triangles, subdivision(2, n)
-            x = sampler.positions(j, cells, points @ corners) @ projection - origin
+            (j, cells, corners, lift), (points, parts) = triangles, subdivision(2, n)
+            x = sampler.positions(j, cells, points @ corners) @ projection - origin + [0, 0, lift]
             values = sampler.values(j, cells, points @ corners)[..., 0]
             values[~np.isfinite(values)] = np.nan
             seen = values[(np.abs(x[..., :2] - (size - 1) / 2) <= size / 2 + 1).all(axis=2)]
@@ -71,6 +72,8 @@ def rendered(sampler: Sampler, view: View, window: NDArray) -> Image:
     layers[np.isnan(layers) | (layers[0] < depths)] = -np.inf
     comm.Allreduce(MPI.IN_PLACE, layers, op=MPI.MAX)
     comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MAX)
+    if sampler.macro.tdim == 3:  # where some of those values are hidden
+        ends[:] = -np.inf
     ends = np.fmax(
         ends, [-layers[1].min(where=layers[1] > -np.inf, initial=np.inf), layers[1].max()]
     )
@@ -83,7 +86,7 @@ def _batches(
 ) -> Iterator[tuple[Triangles, int]]:
     """The triangles in the window, with the number of parts that their edges need."""
     for triangles in view.triangles:
-        x = sampler.positions(*triangles) @ projection - origin
+        x = sampler.positions(*triangles[:3]) @ projection - origin
         reach = np.ptp(x, axis=1).max(axis=1)  # which also allows for a bulge
         distances = np.abs(x[..., :2].mean(axis=1) - size / 2) - size / 2
         counts = 2 ** np.ceil(np.log2(np.clip(reach / _STEP, 1, _MOST_PARTS))).astype(int)
@@ -135,20 +138,21 @@ def _whole_numbers(low: NDArray, high: NDArray, count: int) -> tuple[NDArray, ND
 def curve(sampler: Sampler) -> NDArray:
     """The points (point, 2) of a scalar's graph in 1D, on every rank. Collective.
 
-    Of the points in one column of pixels, only the lowest and the highest are kept.
+    They are as dense as the cells are, so any view or scale of the axis shows the element. On a
+    very fine mesh, only the lowest and the highest of each run of points are kept.
     """
-    macro, columns = sampler.macro, 2 * np.sqrt(_PIXELS)
-    cells, column_width = np.arange(macro.num_owned), macro.width / columns
-    widest = macro.comm.allreduce(macro.diameters.max(initial=0), op=MPI.MAX)
-    points = subdivision(1, int(np.clip(widest / column_width / _STEP, 1, _MOST_PARTS)))[0][None]
+    macro, cells = sampler.macro, np.arange(sampler.macro.num_owned)
+    subcells = 2 * macro.comm.allreduce(macro.num_owned)
+    n = int(np.clip(_CURVE_POINTS // subcells, sampler.degree, _MOST_PARTS))
+    points = subdivision(1, n)[0][None]
     with together(macro.comm):
         x, y = (
             np.concatenate([sample(j, cells, points)[..., 0] for j in (0, 1)])
             for sample in (sampler.positions, sampler.values)
         )
-    x, y = (x + 1e-6 * (x.mean(axis=1, keepdims=True) - x)).ravel(), y.ravel()  # orders a jump
-    column = np.floor(x / column_width)
-    order = np.lexsort((y, column))
-    is_new = np.diff(column[order], prepend=np.nan, append=np.nan) != 0
+    x, y = (x + 1e-9 * (x.mean(axis=1, keepdims=True) - x)).ravel(), y.ravel()  # orders a jump
+    run = np.argsort(np.argsort(x)) // -(-subcells * (n + 1) // _CURVE_POINTS)
+    order = np.lexsort((y, run))
+    is_new = np.diff(run[order], prepend=-1, append=-1) != 0
     graph = np.concatenate(macro.comm.allgather(np.c_[x, y][order[is_new[:-1] | is_new[1:]]]))
     return graph[np.argsort(graph[:, 0])]

@@ -19,8 +19,8 @@ from ..symbolic.analysis import estimate_degree
 from ..symbolic.lowering import Lowering
 from ..symbolic.program import Program
 
-# Values are taken this far towards a subcell's middle, so that a conditional whose edge is the
-# subcell's gives the subcell's own branch.
+# With a conditional, values are taken this far towards a subcell's middle. One whose edge is the
+# subcell's then gives its own branch. Others are taken in place, so that a pole stays infinite.
 _INWARD = 1e-10
 _LEAST_CAP = 4  # the degree for curves and for what is no polynomial, if no function has more
 
@@ -50,6 +50,9 @@ class Sampler:
         warn_of_kinks(lowering, higher_jets(lowering, roots))
         self._program = Program(lowering, roots)
 
+        operations = {lowering.graph.nodes[i].operation for i in lowering.graph.reachable(roots)}
+        self._inward = _INWARD if "where" in operations else 0
+
         degrees = {
             jet: lowering.field(jet).element.embedded_superdegree
             for jet in lowering.graph.jets(roots)
@@ -72,7 +75,7 @@ class Sampler:
 
     def values(self, subcell: int, cells: NDArray, points: NDArray) -> NDArray:
         """Shape (cell, point, entry), with each expression's entries in turn. Not collective."""
-        points = points + _INWARD * (1 / points.shape[2] - points)
+        points = points + self._inward * (1 / points.shape[2] - points)
         count, cells = points.shape[1], cells.astype(np.int32)
         values = np.empty((len(cells), count, *self._program.shape))
         is_alike = ~self.blending.is_bent[cells] & (len(points) == 1)

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from ..mesh.macro import facet_opposites
 from .sampling import Sampler, subdivision
 
-_BENT_PARTS = 4  # along each edge of a bent subcell, which is cut as if those were flat
+_BENT_PARTS = 6  # along each edge of a bent subcell, which is cut as if those were flat
 _ON_PLANE = 1e-9  # of the mesh's width; a plane that is a face of the mesh must still cut it
 
 
@@ -21,11 +21,12 @@ class Triangles(NamedTuple):
     subcell: int
     cells: NDArray
     corners: NDArray  # (cell or 1, corner, barycentric on the subcell)
+    lift: int = 0  # towards the eye, in pixels, so that they hide others in their plane
 
     def select(self, chosen: NDArray) -> Triangles:
         """Some of the triangles."""
         corners = self.corners if len(self.corners) == 1 else self.corners[chosen]
-        return Triangles(self.subcell, self.cells[chosen], corners)
+        return self._replace(cells=self.cells[chosen], corners=corners)
 
 
 class View(NamedTuple):
@@ -82,19 +83,21 @@ def _cuts(
         for j in range(4):
             heights = (sampler.positions(j, cells, points[None]) - point) @ normal
             heights[np.abs(heights) < tolerance] = 0
-            which, corners = _zero_sets(heights[:, parts].reshape(-1, 4))
-            cell, part = np.divmod(which, len(parts))
-            yield Triangles(j, cells[cell], corners @ points[parts[part]])
+            heights = heights[:, parts].reshape(-1, 4)
+            # A part that only touches the plane from the front is cut as if it lay behind.
+            is_in_front = (heights >= 0).all(axis=1)
+            for lift, own in enumerate([heights, -heights * is_in_front[:, None]]):
+                which, corners = _zero_sets(own)
+                cell, part = np.divmod(which, len(parts))
+                yield Triangles(j, cells[cell], corners @ points[parts[part]], lift)
 
 
 def _zero_sets(heights: NDArray) -> tuple[NDArray, NDArray]:
-    """Where linear functions (tetrahedron, vertex) vanish.
+    """Where linear functions (tetrahedron, vertex) vanish. Zero counts as positive.
 
     Returns:
         Each triangle's tetrahedron, and its corners (triangle, corner, barycentric).
     """
-    # Zero counts as above, unless no vertex is below: the plane may be an outer face.
-    heights = np.where((heights < 0).any(axis=1, keepdims=True), heights, -heights)
     order, below = np.argsort(heights, axis=1), (heights < 0).sum(axis=1)
     cut_edges = [  # for so many vertices below, with the vertices in ascending order
         (1, [(0, 1), (0, 2), (0, 3)]),

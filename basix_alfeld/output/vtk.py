@@ -12,12 +12,12 @@ import re
 import xml.etree.ElementTree as xml
 from collections.abc import Mapping
 from math import prod
-from numbers import Real
 from pathlib import Path
+from typing import Any
 
 import basix
 import numpy as np
-from dolfinx import mesh
+from dolfinx import fem, mesh
 from dolfinx.io.utils import cell_perm_vtk
 from numpy.typing import NDArray
 
@@ -32,10 +32,17 @@ _FORMAT = {"basix_alfeld_format": "1"}
 _LAGRANGE_CELLS = {1: 68, 2: 69, 3: 71}  # VTK's numbers, by dimension
 _TYPES = {"float64": "Float64", "int64": "Int64", "uint8": "UInt8"}
 _NOT_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
+_NOT_NAMED = 'fields must be a dict from names to expressions, such as {"u": u}.'
+
+_SERIES: set[Path] = set()  # the files to which this program has written a step
 
 
 def write_vtk(
-    path: str | os.PathLike, fields: Mapping[str, Expression], t: float | None = None
+    path: str | os.PathLike,
+    fields: Mapping[str, Expression],
+    t: float | fem.Constant | None = None,
+    *,
+    append: bool = False,
 ) -> None:
     """Write expressions to one file for ParaView, at the elements' own degree. Collective.
 
@@ -45,8 +52,9 @@ def write_vtk(
     Args:
         path: A `.pvd` file. Its data goes to a folder of the same name that ends in `.vtk`.
         fields: The functions or UFL expressions on one split mesh, by name.
-        t: A time. The fields then become the file's last step, after those with earlier times. By
-            default they replace all steps.
+        t: A time. The fields then become the file's last step, after those that this program has
+            written for earlier times. By default they are its only step.
+        append: Keep the steps of an earlier run too, as after a restart.
 
     Raises:
         ValueError: If no expression is on a split mesh, for a name that XML cannot hold, or if a
@@ -57,17 +65,19 @@ def write_vtk(
     Example:
         >>> ba.write_vtk("out/plate.pvd", {"deflection": w, "curvature": ufl.grad(ufl.grad(w))})
     """
-    _check_names(fields)
+    if not isinstance(fields, Mapping):
+        raise TypeError(_NOT_NAMED)
     sampler = Sampler(list(fields.values()))
     comm = sampler.macro.comm
     with together(comm):
-        path = _checked_path(path)
-        if t is not None and not (isinstance(t, Real) and np.isfinite(float(t))):
-            raise ValueError(f"t must be a finite number or None, not {t!r}.")
+        _check_names(fields)
+        path, time = _checked_path(path), _checked_time(t)
         piece = _piece(sampler, list(fields))
-        old: list[float] = _times(path) if t is not None and comm.rank == 0 else []
-    path, old = comm.bcast((path, old))
-    time, folder = float(t or 0), path.with_suffix(".vtk")
+        is_continued = t is not None and (append or path.resolve() in _SERIES)
+        old: list[float] = _times(path) if is_continued and comm.rank == 0 else []
+    path, time, old = comm.bcast((path, time, old))
+    (_SERIES.discard if t is None else _SERIES.add)(path.resolve())
+    folder = path.with_suffix(".vtk")
     times = [*(earlier for earlier in old if earlier < time), time]
     if old and old[0] != time and old[-1] > time:  # a new run would start where the old one did
         message = (
@@ -94,8 +104,8 @@ def write_vtk(
 
 
 def _check_names(fields: Mapping[str, Expression]) -> None:
-    if not isinstance(fields, Mapping) or not all(isinstance(name, str) for name in fields):
-        raise TypeError('fields must be a dict from names to expressions, such as {"u": u}.')
+    if not all(isinstance(name, str) for name in fields):
+        raise TypeError(_NOT_NAMED)
     for name in fields:
         if not name or _NOT_XML.search(name):
             raise ValueError(
@@ -104,10 +114,17 @@ def _check_names(fields: Mapping[str, Expression]) -> None:
             )
 
 
+def _checked_time(t: Any) -> float:
+    value = np.asarray(0 if t is None else getattr(t, "value", t))
+    if value.shape or value.dtype.kind not in "iufc" or not np.isfinite(value) or value.imag:
+        raise ValueError(f"t must be a finite real number, a fem.Constant or None, not {t!r}.")
+    return float(value.real)
+
+
 def _checked_path(given: str | os.PathLike) -> Path:
     path = Path(given)
     if path.suffix not in ("", ".pvd"):
-        raise ValueError(f"The path must end in .pvd, as {path.with_suffix('.pvd')} does.")
+        raise ValueError(f"The path must end in .pvd, as {path.name}.pvd does.")
     return path.with_suffix(".pvd")
 
 

@@ -5,7 +5,7 @@ import pytest
 import ufl
 from matplotlib.figure import Figure
 from matplotlib.image import imread
-from problems import about, ba, comm, cube, fem, space
+from problems import about, ba, comm, cube, fem, mesh, space
 from shapes import RADII, ring
 from solids import ball, meshed, sphere
 
@@ -25,11 +25,31 @@ def pixels(expression, ax=None, **options):
 
 
 def test_a_curve_keeps_its_jump():
-    x = ufl.SpatialCoordinate(cube(1, 4))[0]
+    graded = mesh.create_unit_interval(comm, 4)
+    graded.geometry.x[:, 0] = np.interp(
+        graded.geometry.x[:, 0], (0, 0.25, 0.5, 1), (0, 1e-5, 0.5, 1)
+    )
+    x = ufl.SpatialCoordinate(ba.alfeld_split(graded))[0]
     if figure := ba.plot(ufl.conditional(x < 0.5, x**3, 2 - x), ax=Figure().subplots()):
         at, values = figure.axes[0].lines[0].get_data()
-        assert len(at) > 200 and (np.diff(at) >= 0).all()
+        assert (at < 1e-5).sum() > 200 and (np.diff(at) >= 0).all()
         assert values == pytest.approx(np.where(at < 0.5, at**3, 2 - at), abs=1e-6)
+
+
+def test_a_pole_does_not_set_the_scale_and_a_second_call_replaces_the_first():
+    x, ax = ufl.SpatialCoordinate(cube(2, 2)), Figure().subplots()
+    ba.plot(100 * x[0], ax=ax, levels=[1000, 1000.5, 1001])
+    if figure := ba.plot(ufl.inner(x, x) ** (-1 / 6), ax=ax):
+        (image,) = ax.images
+        assert len(figure.axes) == 2 and 3 < image.norm.vmax < 10
+        assert figure.axes[1].get_ylim() == (image.norm.vmin, image.norm.vmax)
+
+
+def test_only_what_is_seen_of_a_solid_sets_the_scale():
+    X, ax = ufl.SpatialCoordinate(cube(3, 2)), Figure().subplots()
+    layers = ufl.conditional(X[2] < 0.5, 200, 1 + X[0])
+    x, _, values = pixels(layers, ax, plane=((0, 0, 0.5), (0, 0, 1)))
+    assert np.abs(values - 1 - x).max() < 1e-3 and all(i.norm.vmax == about(2) for i in ax.images)
 
 
 def test_a_ring_has_true_arcs_and_the_elements_resolution():

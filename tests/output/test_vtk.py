@@ -11,6 +11,8 @@ from processes import python
 from shapes import curved_mesh, disc_arrays
 from solids import block, cylinder, meshed, rod
 
+from basix_alfeld.output import vtk
+
 pytestmark = pytest.mark.parallel
 
 # VTK's own values at a point inside each cell, and its Jacobians' signs. Its wheel has an HDF5.
@@ -114,6 +116,15 @@ def test_time_steps_and_a_second_run(path):
     with warns(None):
         ba.write_vtk(path, {"u": x[0]}, t=0.1)
     assert list(steps(path)) == [0.1] and not list(path.parent.glob("*/[12]*"))
+
+
+def test_another_runs_steps_go_unless_it_is_continued(path):
+    x = ufl.SpatialCoordinate(msh := cube(2, 1))
+    ba.write_vtk(path, {"u": x[0]}, t=fem.Constant(msh, 1.0))
+    for t, append, expected in (2, True, [1, 2]), (3, False, [3]):
+        vtk._SERIES.clear()  # as in a new process
+        ba.write_vtk(path, {"u": x[0]}, t=t + 1e-9 * comm.rank, append=append)
+        assert list(steps(path)) == expected
 
 
 def test_bad_input_leaves_the_file(path):
