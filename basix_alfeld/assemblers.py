@@ -53,8 +53,8 @@ def num_dofs(V: fem.FunctionSpace | ufl.MixedFunctionSpace) -> int:
     return layout.size_global if _keeps_all(layout, None) else Constraints(layout, []).size
 
 
-def assemble_scalar(M: ufl.Form | Form) -> float:
-    """The value of a functional, summed over the ranks. Collective.
+def assemble_scalar(M: ufl.Form | Form) -> Any:
+    """The value of a functional, summed over the ranks, as a float or a complex. Collective.
 
     Raises:
         ValueError: As for `form`, and if the form has a test function.
@@ -183,7 +183,7 @@ def assign(
     if not (isinstance(x, PETSc.Vec) and all(isinstance(f, fem.Function) for f in each(u))):
         raise TypeError("assign takes one PETSc.Vec and one dolfinx.fem.Function, in either order.")
     for function in each(u):
-        check_scalar_type(function)
+        check_scalar_type(function, is_result=u is target)
     layout = Layout([f.function_space for f in each(u)])
     layout.macro.check_unmoved()
     constraints = None if _keeps_all(layout, bcs) else shared_constraints(layout, bcs)

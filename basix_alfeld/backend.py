@@ -10,7 +10,7 @@ from importlib import import_module
 SUPPORTED_DOLFINX = "0.11"
 
 _REMEDY = (
-    f"Install DOLFINx {SUPPORTED_DOLFINX} with real, double-precision PETSc from conda-forge, "
+    f"Install DOLFINx {SUPPORTED_DOLFINX} with double-precision PETSc from conda-forge, "
     "Debian or Docker. On Linux x86-64 with Python 3.12 or later, the extra `dolfinx` brings a "
     "third party's build: run `pip install '.[dolfinx]'` in a clone of basix-alfeld."
 )
@@ -29,8 +29,10 @@ def missing_dolfinx() -> str | None:
         scalar = import_module("petsc4py.PETSc").ScalarType.__name__
     except (ImportError, RuntimeError) as error:  # mpi4py raises the latter without an MPI library
         return f"needs DOLFINx, which could not be imported ({error}). {_REMEDY}"
-    if scalar != "float64":
-        return f"needs the scalar type float64, but this PETSc has {scalar}. {_REMEDY}"
+    if scalar not in ("float64", "complex128"):
+        return (
+            f"needs the scalar type float64 or complex128, but this PETSc has {scalar}. {_REMEDY}"
+        )
     if (
         _numbers(version) > _numbers(SUPPORTED_DOLFINX)
         and import_module("mpi4py.MPI").COMM_WORLD.rank == 0

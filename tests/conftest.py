@@ -34,6 +34,14 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_configure(config):
+    """Most tests write f * v, as real programs do. This lets the complex build run them too."""
+    if os.environ.get("BASIX_ALFELD_TEST_ANY_CONJUGATES"):
+        from basix_alfeld.symbolic import analysis
+
+        analysis.check_conjugate = lambda *_: None
+
+
 def pytest_runtest_logreport(report):
     """A rank that fails alone would leave the others waiting, even as it shuts PETSc down."""
     if report.failed and MPI.COMM_WORLD.size > 1:

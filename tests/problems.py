@@ -128,7 +128,7 @@ def at(u, *point):
 
 
 def norm(e):
-    return ba.assemble_scalar(ufl.inner(e, e) * ufl.dx) ** 0.5
+    return ba.assemble_scalar(ufl.inner(e, e) * ufl.dx).real ** 0.5
 
 
 def stock_integral(form):

@@ -66,7 +66,11 @@ def borrowed_rows(A: PETSc.Mat) -> list[Rows]:
         offsets = _array(starts, size + 1, PETSc.IntType)
         count = int(offsets[-1])
         found.append(
-            Rows(offsets, _array(columns, count, PETSc.IntType), _array(entries, count, np.float64))
+            Rows(
+                offsets,
+                _array(columns, count, PETSc.IntType),
+                _array(entries, count, PETSc.ScalarType),
+            )
         )
     return found
 
@@ -74,21 +78,20 @@ def borrowed_rows(A: PETSc.Mat) -> list[Rows]:
 def _array(address: ctypes.c_void_p, size: int, dtype: type) -> NDArray:
     if not (size and address.value):
         return np.zeros(size, dtype)
-    return np.frombuffer(
-        (np.ctypeslib.as_ctypes_type(dtype) * size).from_address(address.value), dtype
-    )
+    memory = ctypes.c_char * (size * np.dtype(dtype).itemsize)
+    return np.frombuffer(memory.from_address(address.value), dtype)
 
 
 @contextmanager
 def values(A: PETSc.Mat, sizes: Sequence[int] | NDArray) -> Iterator[list[NDArray]]:
     """Yield the values of the two blocks, which have these sizes. They must not be kept."""
     blocks = _blocks(A)
-    pointers = [ctypes.POINTER(ctypes.c_double)() for _ in sizes]
+    pointers = [ctypes.c_void_p() for _ in sizes]
     for block, array in zip(blocks, pointers, strict=False):
         call_petsc("MatSeqAIJGetArray", block, ctypes.byref(array))
     try:
         yield [
-            np.ctypeslib.as_array(array, (size,)) if size else np.zeros(0)
+            _array(array, int(size), PETSc.ScalarType)
             for array, size in zip(pointers, sizes, strict=True)
         ]
     finally:

@@ -16,6 +16,7 @@ from ..mesh.curved.rules import moved_pieces
 from ..mesh.macro import curved_indices, macro_mesh, subcell_vertices
 from ..parallel.failures import together
 from ..reference.polynomials import barycentric, lagrange_element
+from ..scalars import SCALAR
 from ..space.basis import SmoothBasis
 from ..space.layout import fields_of
 from ..space.points import Rule, Site
@@ -81,7 +82,7 @@ def within_domain(function: Callable, V: fem.FunctionSpace) -> Callable:
             x[:tdim, own.cells, own.subcell] = np.einsum(
                 "cqv,vxc->xcq", weights, macro.vertices[..., own.cells]
             )
-        given = np.array(function(x.reshape(3, -1)), dtype=float)
+        given = np.array(function(x.reshape(3, -1)), dtype=SCALAR)
         values = given.reshape(len(np.atleast_2d(given)), *x.shape[1:])
         for own in moved:
             table = np.array(lagrange.tabulate(0, own.points.reshape(-1, tdim)))

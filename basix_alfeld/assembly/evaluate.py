@@ -19,9 +19,10 @@ from ..mesh.locate import locate
 from ..mesh.macro import MacroMesh, is_split, macro_mesh
 from ..parallel.exchange import anywhere
 from ..parallel.failures import together, warn_once
+from ..scalars import SCALAR
 from ..space.layout import Layout
 from ..space.points import scattered_sites
-from ..symbolic.analysis import factorise
+from ..symbolic.analysis import factorise, without_conjugates
 from ..symbolic.lowering import Lowering
 from ..symbolic.program import Program
 from .regions import Region
@@ -65,7 +66,7 @@ def evaluate(expression: Expression, points: ArrayLike, *, outside: float | None
     nodes = lowering.lower(expression)
     warn_of_kinks(lowering, higher_jets(lowering, nodes.flat))
     located = locate(macro, points, may_miss=outside is not None)
-    values = np.zeros((located.total, *nodes.shape))
+    values = np.zeros((located.total, *nodes.shape), SCALAR)
     with together(macro.comm):
         program = Program(lowering, nodes)
         values[located.indices] = at_points(program, located.cells, located.barycentric)
@@ -95,7 +96,7 @@ def at_points(
 
     Shape (point, *program.shape).
     """
-    values = np.empty((len(cells), *program.shape))
+    values = np.empty((len(cells), *program.shape), program.dtype)
     for indices, site in scattered_sites(cells, points, near):
         values[indices] = np.moveaxis(program(site)[..., 0, 0, :], -1, 0)
     return values
@@ -153,14 +154,15 @@ class PointLoads:
             )
             warn_once(layout.comm, message)
         self._place()
-        roots = [int(lowering.lower(sum(map(ufl.inner, parts, tests)))) for parts in magnitudes]
+        works = (int(lowering.lower(sum(map(ufl.inner, parts, tests)))) for parts in magnitudes)
+        roots = [without_conjugates(lowering.graph, work, 1) for work in works]
         self._lowering, self._higher_jets = lowering, higher_jets(lowering, roots)
         terms = (factorise(lowering.graph, root, [0]) for root in roots)
         self._integrands = [VectorIntegrand(lowering, own) for own in terms]
         self.functions = lowering.functions
 
     def _positions(self) -> list[NDArray]:
-        return [np.array(getattr(point, "value", point), ndmin=1) for point in self._points]
+        return [np.array(getattr(point, "value", point), ndmin=1).real for point in self._points]
 
     def _place(self) -> None:
         """Find the cells of the points' present positions."""
@@ -180,7 +182,7 @@ class PointLoads:
         has_stayed = all(map(np.array_equal, self._positions(), self._placed))
         if anywhere(self.layout.comm, not has_stayed):
             self._place()
-        local = [basis.zeros() for basis in self.layout.bases]
+        local = self.layout.local_zeros()
         with together(self.layout.comm):
             for i, region in self._regions:
                 self._integrands[i].add(region, local)

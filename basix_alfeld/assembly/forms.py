@@ -15,12 +15,14 @@ from numpy.typing import NDArray
 from ..mesh.macro import macro_mesh
 from ..parallel.failures import together, warn_once
 from ..private import form_cache
+from ..scalars import SCALAR
 from ..space.basis import StockBasis
 from ..space.layout import Functions, Layout, LocalVector, Spaces, each
 from ..space.numbering import Numbering
 from ..space.seams import warn_of_curved_seams
 from ..symbolic.analysis import factorise
 from ..symbolic.lowering import Lowering
+from ..symbolic.pairs import split
 from ..symbolic.program import Known, Program
 from .blocks import argument_spaces, joined
 from .integrals import Integral
@@ -209,10 +211,10 @@ class Form:
             i: dofs for i, source in sources for u, dofs in unknown or () if source.terminal is u
         }
 
-    def scalar(self) -> float:
+    def scalar(self) -> Any:
         with together(self.macro.comm):
             total = sum(map(integrate, self._programs, (i.regions() for i in self._integrals)))
-        return float(self.macro.comm.allreduce(total))
+        return SCALAR(self.macro.comm.allreduce(total)).item()
 
     @cached_property
     def _programs(self) -> list[Program]:
@@ -233,7 +235,7 @@ class Form:
         known = self._known(unknown)
         if trial is not None:
             known[1] = self.layouts[1].localise(trial)
-        local, parts = [basis.zeros() for basis in self.layouts[0].bases], self._vector_parts
+        local, parts = self.layouts[0].local_zeros(), self._vector_parts
         # A line search may try a state where the form is not finite.
         with together(self.macro.comm), np.errstate(all="ignore"):
             for integrand, integral in parts:
@@ -245,13 +247,15 @@ class Form:
     def _matrix_parts(self) -> list[tuple[MatrixIntegrand, Region]]:
         parts = []
         for integral in self._integrals:
-            by_kind: dict[bool, dict] = defaultdict(dict)
-            for jets, node in factorise(self.lowering.graph, integral.root, [0, 1]).items():
+            by_kind: dict[tuple[bool, int], dict] = defaultdict(dict)
+            whole = factorise(self.lowering.graph, integral.root, [0, 1])
+            for jets, pair in zip(whole, split(self.lowering.graph, whole.values()), strict=True):
                 # An ordinary element has its own DOFs on each subcell.
                 smooth = all(self.layouts[j.source].fields[j.field].is_smooth for j in jets)
-                by_kind[smooth][jets] = node
-            for smooth, terms in by_kind.items():
-                integrand = MatrixIntegrand(self.lowering, terms)
+                for part in np.flatnonzero(pair).tolist():
+                    by_kind[smooth, part][jets] = pair[part]
+            for (smooth, part), terms in by_kind.items():
+                integrand = MatrixIntegrand(self.lowering, terms, part)
                 parts += [(integrand, region) for region in integral.regions(whole_cells=smooth)]
         return parts
 

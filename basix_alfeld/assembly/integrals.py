@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from ..mesh.curved.rules import Demand, extra_degrees
 from ..mesh.macro import HIGHEST_CURVED_DEGREE, NO_SEAM
 from ..parallel.failures import warn_once
-from ..symbolic.analysis import Terms, estimate_degree, factorise
+from ..symbolic.analysis import Terms, estimate_degree, factorise, without_conjugates
 from ..symbolic.graph import Jet
 from ..symbolic.lowering import Lowering
 from ..symbolic.program import MISPLACED_RESTRICTION
@@ -45,7 +45,8 @@ class Integral:
 
     def __init__(self, lowering: Lowering, integrals: list[Any], options: Mapping[str, Any]):
         self.lowering, graph = lowering, lowering.graph
-        self.root = graph.add(*(int(lowering.lower(i.integrand())) for i in integrals))
+        root = graph.add(*(int(lowering.lower(i.integrand())) for i in integrals))
+        self.root = without_conjugates(graph, root, lowering.num_arguments)
         self.kind = integrals[0].integral_type()
         self.is_everywhere = integrals[0].subdomain_id() == "everywhere"
         self.entities = integration_entities(lowering.macro, integrals[0])

@@ -28,10 +28,11 @@ from ..parallel.exchange import anywhere, lasting, local_size, share
 from ..parallel.failures import together
 from ..reference.dofs import DofBlock
 from ..reference.polynomials import lowered, symmetric_power
+from ..scalars import parts
 from ..space.basis import SmoothBasis, StockBasis
 from ..space.layout import Field, check_scalar_type, fields_of
 from ..space.points import Rule, Site, batches, from_one_side, piece_sites
-from ..symbolic.graph import Graph
+from ..symbolic.graph import PARTS, Graph
 from ..symbolic.lowering import Lowering
 from ..symbolic.parents import parent_level
 from ..symbolic.program import Program
@@ -97,7 +98,7 @@ def interpolate(u: fem.Function, expression: Data) -> None:
         warn_of_kinks(lowering, (jet for jet in jets if sum(jet.derivative) + field.is_smooth > 1))
 
     array = u.x.array.copy()  # the expression may hold u itself
-    for field, nodes in zip(fields, components, strict=True):
+    for field, nodes, view in _by_parts(lowering, fields, components, array):
         sampler = _Sampler(lowering, None if source is macro else ancestry)
         if field.is_smooth:
             dofs = field.average(_cell_dofs(field.smooth, sampler, int(nodes[0])))
@@ -110,7 +111,7 @@ def interpolate(u: fem.Function, expression: Data) -> None:
                 "The expression, or a derivative of it that is a DOF, is not finite somewhere. "
                 "Remove the singularity, for example with ufl.conditional."
             )
-        _store(field, dofs, array)
+        _store(field, dofs, view)
     u.x.array[:] = array
     u.x.scatter_forward()
 
@@ -127,7 +128,9 @@ def _carried_over(expression: Any, copy: MacroMesh) -> Any:
         degree, shape = terminal.ufl_element().embedded_superdegree, terminal.ufl_shape or None
         element = basix.ufl.element("DG", copy.cell_type, degree, shape=shape)
         meshes = old.user_mesh() if old.domain() else SplitMesh(old), copy.user_mesh()
-        there, here = (fem.Function(fem.functionspace(msh, element)) for msh in meshes)
+        there, here = (
+            fem.Function(fem.functionspace(msh, element), dtype=terminal.dtype) for msh in meshes
+        )
         interpolate(there, terminal)
         (source, rows), (target, own) = _by_cell(there, old), _by_cell(here, copy)
         target[own] = origin.fetch(source[rows])
@@ -138,9 +141,21 @@ def _carried_over(expression: Any, copy: MacroMesh) -> Any:
 
 def _by_cell(u: fem.Function, macro: MacroMesh) -> tuple[NDArray, NDArray]:
     """A view of a function's values (node, component), and the nodes of each owned macro cell."""
-    dofmap, parts = u.function_space.dofmap, macro.tdim + 1
-    nodes = dofmap.list[: parts * macro.num_owned].reshape(-1, parts * dofmap.list.shape[1])
+    dofmap, count = u.function_space.dofmap, macro.tdim + 1
+    nodes = dofmap.list[: count * macro.num_owned].reshape(-1, count * dofmap.list.shape[1])
     return u.x.array.reshape(-1, dofmap.bs), nodes
+
+
+def _by_parts(
+    lowering: Lowering, fields: Sequence[Field], components: Sequence[NDArray], array: NDArray
+) -> Iterator[tuple[Field, NDArray, NDArray]]:
+    """Each field with the nodes of each part of its value, and that part of a function's array."""
+    graph = lowering.graph
+    for field, nodes in zip(fields, components, strict=True):
+        if not np.iscomplexobj(array) and any(graph.is_complex[node] for node in nodes):
+            raise TypeError("u is real, and the expression is complex. Take its ufl.real.")
+        for name, view in zip(PARTS, parts(array), strict=False):
+            yield field, np.array([graph.call(name, node) for node in nodes]), view
 
 
 def _store(field: Field, owned: NDArray, array: NDArray) -> None:
@@ -167,8 +182,9 @@ def _from_other_mesh(u: fem.Function, expression: Any) -> None:
     values = broken(V)
     from_unrelated(values, _as_function(expression, degree))
     lowering, array = Lowering(macro_mesh(V.mesh)), u.x.array.copy()
-    for field, nodes in zip(fields_of(V), field_components(V, lowering.lower(values)), strict=True):
-        _store(field, _fitted_dofs(field, _Sampler(lowering, None), nodes), array)
+    components = field_components(V, lowering.lower(values))
+    for field, nodes, view in _by_parts(lowering, fields_of(V), components, array):
+        _store(field, _fitted_dofs(field, _Sampler(lowering, None), nodes), view)
     u.x.array[:] = array
     u.x.scatter_forward()
 
@@ -214,7 +230,7 @@ def point_values(
         basis = field.smooth
         blocks = [b for b in basis.reference.blocks if b.entity[0] == b.order == 0]
         dofs = basis.block_dofs(blocks[0], slice(macro.sectors[0].index_map.size_local))[:, 0]
-        parts = (
+        found = (
             (site.take(basis.cell_dofs[own]), values)
             for site, own, values in _cell_dofs(basis, sampler, int(nodes[0]), blocks)
         )
@@ -223,7 +239,7 @@ def point_values(
     elif element.basix_element.interpolation_is_identity:
         assert isinstance(field.basis, StockBasis)
         sample, dofmap = sampler(nodes), field.basis.cell_dofs
-        parts = (
+        found = (
             (dofmap[site.split_cells].swapaxes(1, 2), sample(site))
             for site in _interpolation_sites(field)
         )
@@ -233,7 +249,7 @@ def point_values(
         )
     greatest = np.full(local_size(index_map), -np.inf)
     with together(macro.comm), np.errstate(invalid="ignore"):
-        for where, values in parts:
+        for where, values in found:
             np.maximum.at(greatest, where.ravel(), sign * values.ravel())
     with np.errstate(invalid="ignore"):
         return dofs, sign * share(index_map, greatest)[dofs]
@@ -260,13 +276,13 @@ def field_components(V: fem.FunctionSpace, nodes: NDArray) -> list[NDArray]:
 
 
 def _components(domain: ufl.Mesh, element: Any, entries: NDArray) -> list[NDArray]:
-    parts = element.sub_elements
-    if not parts:
+    subs = element.sub_elements
+    if not subs:
         return [entries]
     if element.is_symmetric:
         entries = entries.reshape(element.block_shape)[np.tril_indices(element.block_shape[0])]
-    sizes = [int(np.prod(ufl.FunctionSpace(domain, e).value_shape)) for e in parts]
-    pieces = zip(parts, np.split(entries, list(accumulate(sizes))), strict=False)
+    sizes = [int(np.prod(ufl.FunctionSpace(domain, e).value_shape)) for e in subs]
+    pieces = zip(subs, np.split(entries, list(accumulate(sizes))), strict=False)
     return [leaf for part, piece in pieces for leaf in _components(domain, part, piece)]
 
 
@@ -357,7 +373,7 @@ def _interpolation_sites(field: Field) -> list[Site]:
 
 
 def _ordinary_dofs(field: Field, sampler: _Sampler, nodes: NDArray) -> NDArray:
-    target = fem.Function(field.own_space)
+    target = fem.Function(field.own_space, dtype=np.float64)
     with together(field.macro.comm):
         sample = sampler(nodes)
         for site in _interpolation_sites(field):

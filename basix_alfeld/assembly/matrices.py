@@ -51,9 +51,10 @@ class _Entry(NamedTuple):
 
 
 class MatrixIntegrand:
-    """Terms, sorted into couplings by their test and trial fields and sides."""
+    """Real terms for one part of a matrix, sorted into couplings by their fields and sides."""
 
-    def __init__(self, lowering: Lowering, terms: Terms):
+    def __init__(self, lowering: Lowering, terms: Terms, part: int):
+        self._part = part
         self.fields = [source.fields for source in lowering.sources[:2]]
         # Of a symmetric form only the couplings on and above the diagonal are computed.
         elements = [[field.element for field in fields] for fields in self.fields]
@@ -79,7 +80,10 @@ class MatrixIntegrand:
 
     def couplings_on(self, region: Region) -> list[Coupling]:
         keys = (k for key in self.couplings for k in [key, key[::-1]][: 1 + self._is_mirrored(key)])
-        return [Coupling((i, j), (region.sites[a], region.sites[b])) for (i, a), (j, b) in keys]
+        return [
+            Coupling((i, j), (region.sites[a], region.sites[b]), self._part)
+            for (i, a), (j, b) in keys
+        ]
 
     def _is_mirrored(self, coupling: tuple) -> bool:
         return self._is_symmetric and coupling[0] != coupling[1]

@@ -21,6 +21,7 @@ from scipy import sparse
 from ..arrays import distinct, runs
 from ..parallel.exchange import Route, anywhere, owners
 from ..parallel.failures import together
+from ..scalars import SCALAR
 from ..space.numbering import Bundles, Numbering
 from . import aij
 
@@ -66,7 +67,7 @@ class _Csr(NamedTuple):
         return (
             self.offsets.copy(),
             indices.astype(PETSc.IntType, copy=False),
-            np.zeros(len(indices)),
+            np.zeros(len(indices), SCALAR),
         )
 
 
@@ -159,7 +160,7 @@ class Pattern:
     @property
     def bytes_sent(self) -> int:
         """What this rank sends in each assembly."""
-        return 8 * (self.size - self._ends[-1])
+        return np.dtype(SCALAR).itemsize * (self.size - self._ends[-1])
 
     def create_matrix(self) -> PETSc.Mat:
         """A matrix of zeros."""
@@ -183,7 +184,7 @@ class Pattern:
         """Yield the three arrays of values, as zeros. Then send the other ranks their rows."""
         with aij.values(A, np.diff(self._ends)) as (own, others):
             own[:], others[:] = 0, 0
-            outgoing = np.zeros(self.size - self._ends[-1])
+            outgoing = np.zeros(self.size - self._ends[-1], SCALAR)
             yield [own, others, outgoing]
             arrived, is_own = self._route.send(outgoing), self._arrivals < len(own)
             np.add.at(own, self._arrivals[is_own], arrived[is_own])

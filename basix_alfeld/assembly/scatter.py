@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ..parallel.failures import together
+from ..scalars import parts
 from ..space import kernel
 from ..space.numbering import Numbering
 from ..space.points import Site
@@ -22,6 +23,7 @@ class Coupling(NamedTuple):
 
     fields: tuple[int, int]
     sites: tuple[Site, Site]
+    part: int = 0  # 1 if their matrices are the imaginary part
 
 
 # The index of a coupling, a part of its cells, and their matrices (row, column, cell).
@@ -50,22 +52,24 @@ class Scatter:
         self._tied: list[_Tied] = []
         for coupling in couplings:
             fields = tuple(map(_mixed_with, self.numberings, coupling.fields))
-            if (key := (*map(id, coupling.sites), fields)) not in known:
-                known[key] = self._add_tied(coupling.sites, fields)
+            if (key := (*map(id, coupling.sites), fields, coupling.part)) not in known:
+                known[key] = self._add_tied(coupling.sites, fields, coupling.part)
             self._tied.append(known[key])
-        bundled = [(rows.bundles(i, a), columns.bundles(j, b)) for (i, j), (a, b) in self._all]
+        bundled = [(rows.bundles(i, a), columns.bundles(j, b)) for (i, j), (a, b), _ in self._all]
         self.pattern = Pattern(rows, columns, bundled)
         sides: dict[tuple, kernel.Side] = {}
 
         def side(axis: int, index: int) -> kernel.Side:
-            numbering, (fields, sites) = self.numberings[axis], self._all[index]
+            numbering, (fields, sites, _) = self.numberings[axis], self._all[index]
             if (key := (id(numbering), fields[axis], id(sites[axis]))) not in sides:
                 sides[key] = numbering.side(fields[axis], sites[axis], index >= len(couplings))
             return sides[key]
 
         self._sides = [(side(0, index), side(1, index)) for index in range(len(self._all))]
 
-    def _add_tied(self, sites: tuple[Site, Site], fields: tuple[tuple[int, ...], ...]) -> _Tied:
+    def _add_tied(
+        self, sites: tuple[Site, Site], fields: tuple[tuple[int, ...], ...], part: int
+    ) -> _Tied:
         is_tied = np.zeros(len(sites[0].cells), dtype=bool)
         for numbering, own, site in zip(self.numberings, fields, sites, strict=True):
             if own[0] in numbering.projections:
@@ -73,7 +77,7 @@ class Scatter:
         positions, first = np.flatnonzero(is_tied), len(self._all)
         a, b = (Site(site.rule, site.cells[positions]) for site in sites)
         if len(positions):
-            self._all += [Coupling((i, j), (a, b)) for i, j in product(*fields)]
+            self._all += [Coupling((i, j), (a, b), part) for i, j in product(*fields)]
         return _Tied(positions, (a, b), fields, first)
 
     def _prepared(self, contributions: Iterable[Contribution]) -> Iterator[Contribution]:
@@ -85,7 +89,7 @@ class Scatter:
         for _, alike in groupby(contributions, batch):
             pending: dict[int, tuple[_Tied, slice, NDArray]] = {}
             for index, part, matrices in alike:
-                (fields, sites), tied, start = (
+                (fields, sites, _), tied, start = (
                     self.couplings[index],
                     self._tied[index],
                     part.start or 0,
@@ -152,7 +156,7 @@ class Scatter:
                     matrices,
                     pattern.pairs[index],
                     pattern.places,
-                    values,
+                    [parts(array)[self._all[index].part] for array in values],
                 )
         if self.numberings[0].scales is not None:
             right, left = A.createVecs()

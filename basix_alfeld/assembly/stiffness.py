@@ -106,7 +106,7 @@ def _jump(lowering: Lowering, terms: Sequence[tuple[Integral, int]], order: int)
 def _at_facets(lowering: Lowering, integral: Integral, node: int) -> NDArray:
     """A coefficient's limits at each (owned cell, facet), or 0 outside its integral's cells."""
     macro, program = lowering.macro, Program(lowering, node)
-    values = np.zeros(macro.boundary.shape)
+    values = np.zeros(macro.boundary.shape, program.dtype)
     cells, subcells = np.divmod(integral.all_entities[:, 0, 0].astype(np.int32), macro.tdim + 1)
     for facet, subcell in enumerate(facet_opposites(macro.tdim).tolist()):
         *on_facet, centre = subcell_vertices(macro.tdim)[subcell]

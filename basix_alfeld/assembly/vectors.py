@@ -13,6 +13,7 @@ from ..symbolic.analysis import Terms
 from ..symbolic.graph import Jet
 from ..symbolic.lowering import Lowering
 from ..symbolic.machine import Place, Port
+from ..symbolic.pairs import split
 from ..symbolic.program import Known, Program, chain_rule
 from .regions import Region
 
@@ -30,7 +31,7 @@ class Slot(NamedTuple):
         return cls(jet.field, jet.side or 0, jet.component, sum(jet.derivative))
 
 
-def integrate(program: Program, regions: Sequence[Region]) -> float:
+def integrate(program: Program, regions: Sequence[Region]) -> complex:
     """This rank's part of the integral of a program's one output."""
     total = 0.0
     for region in regions:
@@ -48,37 +49,52 @@ class VectorIntegrand:
         terms = defaultdict(list)
         for (jet,), node in coefficients.items():
             for row, factor in enumerate(chain_rule(graph, jet.derivative, jet.side)):
-                terms[Place(Slot.of(jet), row)].append(graph.multiply(factor, node))
-        self._slots = list(dict.fromkeys(Slot(*place.port) for place in terms))  # type: ignore[misc]
-        self._program = Program(lowering, [graph.add(*parts) for parts in terms.values()], terms)
+                terms[Slot.of(jet), row].append(graph.multiply(factor, node))
+        pairs = split(graph, [graph.add(*products) for products in terms.values()])
+        outputs = [
+            (slot, part, row, node)
+            for (slot, row), pair in zip(terms, pairs, strict=True)
+            for part, node in enumerate(pair)
+        ]
+        # A port's rows must all be written, if any is.
+        self._ports = list(
+            dict.fromkeys((slot, part) for slot, part, _, node in outputs if node or not part)
+        )
+        nodes = {
+            Place((s, part), row): node
+            for s, part, row, node in outputs
+            if (s, part) in self._ports
+        }
+        self._program = Program(lowering, list(nodes.values()), nodes)
 
     def add(self, region: Region, local: Sequence[NDArray], known: Known | None = None) -> None:
-        """Add the integral over a region to each field's local vector."""
+        """Add the integral over a region to the arrays of `Layout.local_zeros`."""
         # No values at points pass through memory, so batches can be long.
         for _, batch in region.batches(sum(field.basis.dim for field in self.fields) // 8 + 1):
-            for (field, side), vectors in self._cell_vectors(batch, known).items():
+            for (field, side, part), vectors in self._cell_vectors(batch, known).items():
                 vectors *= batch.volumes
-                self.fields[field].basis.add(batch.sites[side], vectors, local[field])
+                self.fields[field].basis.add(batch.sites[side], vectors, local[field][part])
 
-    def _cell_vectors(self, batch: Region, known: Known | None) -> dict[tuple[int, int], NDArray]:
-        """By field and side, shape (subcell or 1, function, cell)."""
+    def _cell_vectors(self, batch: Region, known: Known | None) -> dict[tuple, NDArray]:
+        """By field, side and part, shape (subcell or 1, function, cell)."""
         sites, weights, volumes = batch
         (subcells, points), is_scattered = sites[0].rule.shape, sites[0].rule.scattered
         vectors, tables = {}, {}
         ports: dict[Hashable, Port] = {}
-        for slot in self._slots:
-            field = self.fields[slot.field]
+        for slot, part in self._ports:
+            field, key = self.fields[slot.field], (slot.field, slot.side, part)
             shape = 1 if field.is_smooth else subcells, field.basis.dim, len(volumes)
-            if slot[:2] not in vectors:
-                vectors[slot[:2]] = np.zeros(shape)
+            if key not in vectors:
+                vectors[key] = np.zeros(shape)
             rule = sites[slot.side].rule
             if is_scattered:  # each cell has a table of its own
-                own = tables[slot] = field.basis.own_tables(rule, slot.order, slot.component)
-                ports[slot] = Port(np.empty((len(own.right), 1, points, len(volumes))))
+                own = tables[slot, part] = field.basis.own_tables(rule, slot.order, slot.component)
+                ports[slot, part] = Port(np.empty((len(own.right), 1, points, len(volumes))))
             else:
                 table = field.basis.table(rule, slot.order)[slot.component]
-                ports[slot] = Port(vectors[slot[:2]], table)
+                ports[slot, part] = Port(vectors[key], table)
         self._program.write(ports, sites, known, weights)
-        for slot, own in tables.items():
-            vectors[slot[:2]] += own.sums(ports[slot].data[:, 0] * weights.reshape(points, -1))
+        for (slot, part), own in tables.items():
+            weighted = ports[slot, part].data[:, 0] * weights.reshape(points, -1)
+            vectors[slot.field, slot.side, part] += own.sums(weighted)
         return vectors

@@ -113,7 +113,9 @@ def solve(
     exact = clamped_solution(msh, m) if frequency is None else wave(msh, frequency)
     dx = ufl.dx(degree=2 * element.degree + 2)
     bc = dirichletbc(V, 0 if frequency is None else exact, orders=range(m))
-    problem = LinearProblem(energy(u, v, m) * ufl.dx, polyharmonic(exact, m) * v * dx, bcs=[bc])
+    problem = LinearProblem(
+        energy(u, v, m) * ufl.dx, ufl.inner(polyharmonic(exact, m), v) * dx, bcs=[bc]
+    )
     error = problem.solve() - exact
-    norms = (assemble_scalar(energy(error, error, order) * dx) ** 0.5 for order in (m, 0))
+    norms = (assemble_scalar(energy(error, error, order) * dx).real ** 0.5 for order in (m, 0))
     return Errors(num_dofs(V), problem.A.getSize()[0], *norms)

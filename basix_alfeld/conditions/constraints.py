@@ -18,6 +18,7 @@ from ..arrays import sparse_matrix
 from ..internals import unwrap
 from ..mesh.macro import Ancestry
 from ..parallel.exchange import anywhere
+from ..scalars import SCALAR, by_parts, parts
 from ..space.blocks import NullSpace, SolvedBlock
 from ..space.equations import Equations
 from ..space.layout import Layout, each
@@ -189,9 +190,9 @@ class Constraints:
     def _tied(self, x: NDArray, apply: Callable[[Ties, NDArray], NDArray] = Ties.apply) -> NDArray:
         """x after a method of each `Ties`."""
         for ties in self._ties:
-            parts = [self.layout.parts[i] for i in ties.projections.fields]
-            own, x = slice(parts[0].start, parts[-1].stop), x.copy()
-            x[own] = apply(ties, x[own].reshape(len(parts), -1)).ravel()
+            ranges = [self.layout.parts[i] for i in ties.projections.fields]
+            own, x = slice(ranges[0].start, ranges[-1].stop), x.copy()
+            x[own] = apply(ties, x[own].reshape(len(ranges), -1)).ravel()
         return x
 
     def _find_winners(self) -> NDArray:
@@ -241,7 +242,7 @@ class Constraints:
         """The owned entries of g, from the conditions' present data."""
         for bc in self.conditions:
             bc.check_data()
-        g = np.zeros(self.layout.size_local)
+        g = np.zeros(self.layout.size_local, SCALAR)
         with np.errstate(all="ignore"):
             for block in self._blocks:
                 g[block.dofs] = block.values()
@@ -250,12 +251,15 @@ class Constraints:
         for index, bc in self._stock.items():
             own = layout.block_of(bc.function_space) or 0
             array = functions[own].x.array
-            array[:] = -np.inf
+            for view in parts(array):
+                view[:] = -np.inf
             bc.set(array)
             for field, part in zip(layout.fields, layout.parts, strict=True):
                 if field.block == own and not field.is_smooth:
                     np.copyto(
-                        g[part], field.greatest(array), where=self.stock_winners[part] == index
+                        g[part],
+                        by_parts(field.greatest, array),
+                        where=self.stock_winners[part] == index,
                     )
         if anywhere(self.comm, not np.isfinite(g).all()):
             raise ValueError(
@@ -272,9 +276,11 @@ class Constraints:
         """The same for `offset`."""
         return self._norms(g / self.layout.scales, self.layout.parts)
 
-    def _norms(self, values: NDArray, parts: list[slice]) -> NDArray:
+    def _norms(self, values: NDArray, ranges: list[slice]) -> NDArray:
         with np.errstate(all="ignore"):
-            return np.sqrt(self.comm.allreduce(np.array([values[p] @ values[p] for p in parts])))
+            return np.sqrt(
+                self.comm.allreduce(np.array([np.vdot(values[p], values[p]).real for p in ranges]))
+            )
 
     def by_dof(self, by_field: NDArray) -> NDArray:
         """For each free DOF, its field's entry. Not collective."""

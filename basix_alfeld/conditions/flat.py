@@ -11,6 +11,7 @@ from ..assembly.interpolate import derivatives, moment_sites
 from ..mesh.surface import Surface
 from ..reference.dofs import DofBlock
 from ..reference.polynomials import sub_simplices, symmetric_power
+from ..scalars import SCALAR
 from ..space.basis import SmoothBasis
 from ..space.equations import Equations, facet_frames, root_weights, weighted_power
 from ..space.points import Site
@@ -134,7 +135,7 @@ class FlatConditions:
         scale = root_weights(len(directions), n)[:, None]
 
         def data() -> NDArray:
-            values = np.zeros((*chosen.shape, len(moments)))
+            values = np.zeros((*chosen.shape, len(moments)), SCALAR)
             for rows, combinations, program in parts:
                 means = np.einsum("cf,fgmc->gmc", weights, moments @ program(site)[:, :, 0])
                 values[:, rows] = np.einsum("tgc,gmc->ctm", combinations, means)

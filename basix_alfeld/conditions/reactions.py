@@ -8,13 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..assembly.interpolate import interpolate
+from ..scalars import SCALAR
 from ..space.layout import each
 from .condition import Condition
 from .constraints import Constraints
 from .junctions import motions
 
 
-def reaction(constraints: Constraints, forces: NDArray | None, bc: Any, motion: Any) -> float:
+def reaction(constraints: Constraints, forces: NDArray | None, bc: Any, motion: Any) -> Any:
     """The work of a solution's residual on a function that moves one support. Collective.
 
     The residual vanishes on the free DOFs, so any such function will do. We take the offset g of
@@ -49,4 +50,4 @@ def reaction(constraints: Constraints, forces: NDArray | None, bc: Any, motion: 
         g += np.where(
             constraints.stock_winners == constraints.bcs.index(bc), layout.read(functions), 0
         )
-    return float(layout.comm.allreduce(forces @ g))
+    return SCALAR(layout.comm.allreduce(np.vdot(g, forces))).item()

@@ -21,6 +21,7 @@ _CURVE_POINTS = 100_000  # about the most that a graph in 1D has
 _BATCH = 20_000  # small triangles
 _OVERLAP = 1e-2  # of a small triangle, to close the cracks between unequal divisions of a curve
 _EDGE_ON = 1e-6  # a cosine; such a triangle covers nothing
+_ALL_BUT_REAL = 1e-6  # a relative imaginary part that no picture could show
 
 
 class Image(NamedTuple):
@@ -61,7 +62,7 @@ def rendered(sampler: Sampler, view: View, window: NDArray) -> Image:
         for triangles, n in _batches(sampler, view, projection, origin, size):
             (j, cells, corners, lift), (points, parts) = triangles, subdivision(2, n)
             x = sampler.positions(j, cells, points @ corners) @ projection - origin + [0, 0, lift]
-            values = sampler.values(j, cells, points @ corners)[..., 0]
+            values = _real(sampler.values(j, cells, points @ corners)[..., 0])
             values[~np.isfinite(values)] = np.nan
             seen = values[(np.abs(x[..., :2] - (size - 1) / 2) <= size / 2 + 1).all(axis=2)]
             ends = np.fmax(ends, [np.fmax.reduce(v, initial=-np.inf) for v in (-seen, seen)])
@@ -79,6 +80,13 @@ def rendered(sampler: Sampler, view: View, window: NDArray) -> Image:
     )
     values, facing = np.where(layers[1] > -np.inf, layers[1:], np.nan).reshape(2, *size[::-1])
     return Image(values, facing, window, ends * [-1, 1])
+
+
+def _real(values: NDArray) -> NDArray:
+    sizes = np.abs(values[np.isfinite(values)]).max(initial=0)
+    if np.iscomplexobj(values) and (np.abs(values.imag) > _ALL_BUT_REAL * sizes).any():
+        raise ValueError("The expression is complex. Draw its ufl.real, ufl.imag or abs.")
+    return values.real
 
 
 def _batches(
@@ -150,6 +158,7 @@ def curve(sampler: Sampler) -> NDArray:
             np.concatenate([sample(j, cells, points)[..., 0] for j in (0, 1)])
             for sample in (sampler.positions, sampler.values)
         )
+        y = _real(y)
     x, y = (x + 1e-9 * (x.mean(axis=1, keepdims=True) - x)).ravel(), y.ravel()  # orders a jump
     run = np.argsort(np.argsort(x)) // -(-subcells * (n + 1) // _CURVE_POINTS)
     order = np.lexsort((y, run))

@@ -32,7 +32,7 @@ class Sampler:
     they move with their cell as it is bent to the boundary, and keep their subcell's polynomials.
 
     Attributes:
-        shapes: Those of the expressions.
+        shapes, is_complex: For each expression.
         degree: That of their polynomials, but no more than their functions' or 4.
     """
 
@@ -47,6 +47,7 @@ class Sampler:
         self.macro, lowering = macro, Lowering(macro)
         nodes = [lowering.lower(expression) for expression in expressions]
         self.shapes, roots = [own.shape for own in nodes], np.concatenate(nodes, axis=None).tolist()
+        self.is_complex = [any(lowering.graph.is_complex[i] for i in own.flat) for own in nodes]
         warn_of_kinks(lowering, higher_jets(lowering, roots))
         self._program = Program(lowering, roots)
 
@@ -77,7 +78,7 @@ class Sampler:
         """Shape (cell, point, entry), with each expression's entries in turn. Not collective."""
         points = points + self._inward * (1 / points.shape[2] - points)
         count, cells = points.shape[1], cells.astype(np.int32)
-        values = np.empty((len(cells), count, *self._program.shape))
+        values = np.empty((len(cells), count, *self._program.shape), self._program.dtype)
         is_alike = ~self.blending.is_bent[cells] & (len(points) == 1)
         alike, others = np.flatnonzero(is_alike), np.flatnonzero(~is_alike)
         shared = Rule((subcell,), points[0, :, 1:]) if len(alike) else None

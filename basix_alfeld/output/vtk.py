@@ -26,6 +26,7 @@ from ..files import replacing
 from ..mesh.macro import subcell_vertices
 from ..parallel.failures import together, warn_once
 from ..reference.polynomials import barycentric
+from ..scalars import parts
 from .sampling import Sampler
 
 _FORMAT = {"basix_alfeld_format": "1"}
@@ -47,7 +48,8 @@ def write_vtk(
     """Write expressions to one file for ParaView, at the elements' own degree. Collective.
 
     Each subcell has its own points, so jumps are kept. A curved boundary is curved. Vectors and
-    matrices of the mesh's dimension are padded with zeros to VTK's three.
+    matrices of the mesh's dimension are padded with zeros to VTK's three. A complex field
+    becomes two, whose names end in `_real` and `_imag`.
 
     Args:
         path: A `.pvd` file. Its data goes to a folder of the same name that ends in `.vtk`.
@@ -172,10 +174,12 @@ def _piece(sampler: Sampler, names: list[str]) -> xml.Element:
 
     piece = xml.Element("Piece", NumberOfPoints=str(count * size), NumberOfCells=str(count))
     data, ends = xml.SubElement(piece, "PointData"), np.cumsum([*map(prod, sampler.shapes)])
-    for name, shape, own in zip(
-        names, sampler.shapes, np.split(values, ends, axis=2), strict=False
-    ):
-        data.append(_array(name, _padded(own.reshape(count * size, *shape), tdim)))
+    for i, own in enumerate(np.split(values, ends, axis=2)[:-1]):
+        own = _padded(own.reshape(count * size, *sampler.shapes[i]), tdim)
+        for suffix, part in zip(
+            ("_real", "_imag") if sampler.is_complex[i] else [""], parts(own), strict=False
+        ):
+            data.append(_array(names[i] + suffix, part))
     xml.SubElement(piece, "Points").append(_array("x", _padded(x.reshape(-1, tdim), tdim)))
     xml.SubElement(piece, "Cells").extend(
         [
@@ -213,13 +217,15 @@ def _array(name: str, values: NDArray) -> xml.Element:
 
 def _summary(piece: xml.Element, sources: list[str]) -> xml.Element:
     """The file that joins pieces like this one."""
-    parts = []
+    elements = []
     for tag in "PointData", "Points":
-        parts.append(xml.Element(f"P{tag}"))
-        parts[-1].extend(
+        elements.append(xml.Element(f"P{tag}"))
+        elements[-1].extend(
             xml.Element("PDataArray", array.attrib) for array in piece.findall(f"{tag}/*")
         )
-    return _file("PUnstructuredGrid", [*parts, *(xml.Element("Piece", Source=s) for s in sources)])
+    return _file(
+        "PUnstructuredGrid", [*elements, *(xml.Element("Piece", Source=s) for s in sources)]
+    )
 
 
 def _collection(folder: Path, times: list[float]) -> xml.Element:

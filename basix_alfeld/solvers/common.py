@@ -27,7 +27,7 @@ def constrain(a: Form, others: Sequence[Form], u: Functions | None, bcs: Any) ->
     spaces = [each(V) for form in (a, *others) for V in form.function_spaces]
     if u is not None:
         for function in each(u):
-            check_scalar_type(function)
+            check_scalar_type(function, is_result=True)
         spaces.append([function.function_space for function in each(u)])
     if not all(map(layout.matches, spaces)):
         raise ValueError(

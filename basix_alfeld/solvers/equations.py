@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from copy import copy
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -153,13 +153,24 @@ class ReducedMatrix:
         return self.constraints.restrict(self.form.vector(trial=self.constraints.expand(y)))
 
 
-def is_symmetric(matrix: PETSc.Mat, constraints: Constraints) -> bool:
-    """Whether each block of two fields is its mirror's transpose, to round-off. Collective."""
+class Symmetry(NamedTuple):
+    """Whether a matrix is its transpose, and the conjugate of that. For a real one they agree."""
+
+    is_symmetric: bool
+    is_hermitian: bool
+
+    def __and__(self, other: Symmetry) -> Symmetry:
+        return Symmetry(*(a and b for a, b in zip(self, other, strict=True)))
+
+
+def symmetry_of(matrix: PETSc.Mat, constraints: Constraints) -> Symmetry:
+    """That of each block of two fields and its mirror, to round-off. Collective."""
     sizes, differences = [], []
-    for x in constraints.by_field(random_vector(constraints)):
-        product = multiply(matrix, x)
+    for x in constraints.by_field(random_vector(constraints)):  # which is real
+        product, mirrored = multiply(matrix, x), multiply(matrix, x, transpose=True)
         sizes.append(constraints.norms(product))
-        differences.append(constraints.norms(product - multiply(matrix, x, transpose=True)))
+        differences.append([constraints.norms(product - y) for y in (mirrored, mirrored.conj())])
     # A block whose terms cancel is nothing but round-off, which its fields' own blocks bound.
     own = np.sqrt(np.diag(sizes))
-    return bool((differences <= _ASYMMETRY * (sizes + 1e-3 * np.outer(own, own))).all())
+    limits = _ASYMMETRY * (sizes + 1e-3 * np.outer(own, own))
+    return Symmetry(*(differences <= limits[:, None]).all(axis=(0, 2)).tolist())

@@ -152,7 +152,7 @@ class LinearProblem:
             constraints.layout.write(equations.dofs(y), self.u)
         return self.u
 
-    def reaction(self, bc: BoundaryCondition, motion: ConditionData = 1) -> float:
+    def reaction(self, bc: BoundaryCondition, motion: ConditionData = 1) -> float | complex:
         """What one support exerts on the latest solution. Collective.
 
         That is :math:`a(u, v) - L(v)`, for a smooth v that moves as `motion` on this support and

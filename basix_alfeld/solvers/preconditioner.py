@@ -17,7 +17,7 @@ from ..parallel.failures import checkpoint
 from .accuracy.gauge import ACCURATE, MARGIN, UNDERFLOW, System
 from .accuracy.probe import Recovery, is_near, known_answer, recovery
 from .accuracy.refinement import STRICTEST_STEP
-from .equations import is_symmetric
+from .equations import Symmetry, symmetry_of
 from .errors import SINGULAR, LinearSolveError, SingularError, thin_cell_hint
 from .multigrid.hierarchy import Multigrid
 from .petsc.exceptions import PETSC_ERRORS, may_have_left, own_exceptions
@@ -40,7 +40,7 @@ class Preconditioner:
         constraints: The free DOFs.
         multigrid: The matrix's coarse levels, or None.
         splits: The names and DOFs of the fields, for PETSc's fieldsplit.
-        symmetric: Whether the matrix is. By default each `update` looks, until one is not.
+        symmetry: The matrix's. By default each `update` looks, and gives up what it lacks.
     """
 
     def __init__(
@@ -50,7 +50,7 @@ class Preconditioner:
         constraints: Constraints,
         multigrid: Multigrid | None = None,
         splits: Sequence[tuple[str, PETSc.IS]] = (),
-        symmetric: bool | None = None,
+        symmetry: Symmetry | None = None,
     ):
         for name, kind in multigrid.pc_types.items() if multigrid else ():
             if (chosen := options.get(name)) not in (None, kind):
@@ -59,7 +59,8 @@ class Preconditioner:
                     "one of them."
                 )
         self.ksp, self.options, self.constraints = ksp, options, constraints
-        self.multigrid, self._splits, self._is_symmetric = multigrid, splits, symmetric
+        self.multigrid, self._splits = multigrid, splits
+        self._symmetry, self._looks = symmetry or Symmetry(True, True), symmetry is None
         self.matrix = ksp.getOperators()[1]
         self._updated: tuple[Any, ...]
         self.expire()
@@ -74,13 +75,13 @@ class Preconditioner:
 
     def _defaults(self) -> dict[str, Any]:
         options, tdim = self.options, self.constraints.layout.macro.tdim
-        symmetric = self._is_symmetric is not False
+        symmetric, is_hermitian = self._symmetry
         defaults: dict[str, Any] = {
             "ksp_atol": UNDERFLOW,  # PETSc's own depends on the units
             "ksp_diagonal_scale_fix": True,  # or ksp_diagonal_scale would leave the matrix scaled
         }
         if self.multigrid:
-            defaults |= self.multigrid.options(symmetric, direct_options(symmetric, tdim))
+            defaults |= self.multigrid.options(is_hermitian, direct_options(symmetric, tdim))
         elif options.get("pc_type") in (None, *FACTORISATIONS):
             is_mumps = options.get("pc_factor_mat_solver_type") in (None, "mumps")
             defaults |= direct_options(symmetric and is_mumps, tdim)
@@ -158,8 +159,8 @@ class Preconditioner:
             with self.options.active():  # the user has tried another type, which cost the levels
                 self.multigrid.attach(pc, self.options.chosen())
                 pc.setFromOptions()
-        if self._is_symmetric is None and not is_symmetric(self.matrix, self.constraints):
-            self._give_up_symmetry()
+        if self._looks and any(self._symmetry):
+            self._keep_only(symmetry_of(self.matrix, self.constraints))
         pc, entries = self.ksp.getPC(), self.matrix.getInfo()["nz_used"]
         if is_large := entries > _MANY_ENTRIES:
             limit = mumps_limit(self.constraints.comm, entries) if self.is_direct else 0
@@ -183,18 +184,23 @@ class Preconditioner:
         method = f"{self.ksp.getType()} with {pc.getType()}{package}"
         report(f"new {work} ({method}) in {time.monotonic() - start:.3g} s: {reason}")
 
-    def _give_up_symmetry(self) -> None:
-        """Replace those defaults that need a symmetric matrix."""
-        self._is_symmetric, pc = False, self._coarsest
+    def _keep_only(self, symmetry: Symmetry) -> None:
+        """Replace those defaults that need another symmetry."""
+        if self._symmetry & symmetry == self._symmetry:
+            return
+        self._symmetry &= symmetry
         self.options.defaults |= self._defaults()
+        pc, options = self._coarsest, self.options
         name = f"{self.multigrid.prefix}mg_coarse_pc_type" if self.multigrid else "pc_type"
-        if pc.getType() == "cholesky" and not self.options.get(name):
-            package = pc.getFactorSolverType()
-            pc.setType("lu")
-            pc.setFactorSolverType(package)
-        if self._chosen_type == "cholesky":
-            self._chosen_type = pc.getType()
-        if self.is_multigrid and self.ksp.getType() == "cg" and not self.options.get("ksp_type"):
+        if not symmetry.is_symmetric:  # MUMPS has L D L^T for complex matrices, but no L D L^H
+            if pc.getType() == "cholesky" and not options.get(name):
+                package = pc.getFactorSolverType()
+                pc.setType("lu")
+                pc.setFactorSolverType(package)
+            if self._chosen_type == "cholesky":
+                self._chosen_type = pc.getType()
+        is_own_cg = self.is_multigrid and self.ksp.getType() == "cg" and not options.get("ksp_type")
+        if is_own_cg and not symmetry.is_hermitian:
             self.ksp.setType("gmres")
             self.ksp.setNormType(PETSc.KSP.NormType.PRECONDITIONED)
 

@@ -31,6 +31,7 @@ from ..reference.polynomials import (
     sub_simplices,
     symmetric_power,
 )
+from ..scalars import by_parts
 from . import kernel
 from .kernel import CellMap
 from .points import OwnTables, Rule, Site, batches
@@ -113,15 +114,23 @@ class Basis(ABC):
 
     def with_ghosts(self, owned: NDArray) -> NDArray:
         """The local vector of these owned entries. Collective."""
-        self._ghosted.array[: len(owned)] = owned
-        self._ghosted.scatter_forward()
-        return self._ghosted.array.copy()
+
+        def real(part: NDArray) -> NDArray:
+            self._ghosted.array[: len(part)] = part
+            self._ghosted.scatter_forward()
+            return self._ghosted.array.copy()
+
+        return by_parts(real, owned)
 
     def summed(self, local: NDArray) -> NDArray:
         """The owned entries of a local vector, plus other ranks' ghosts of them. Collective."""
-        self._ghosted.array[:] = local
-        self._ghosted.scatter_reverse(la.InsertMode.add)
-        return self._ghosted.array[: self.index_map.size_local].copy()
+
+        def real(part: NDArray) -> NDArray:
+            self._ghosted.array[:] = part
+            self._ghosted.scatter_reverse(la.InsertMode.add)
+            return self._ghosted.array[: self.index_map.size_local].copy()
+
+        return by_parts(real, local)
 
     def zeros(self) -> NDArray:
         return np.zeros(local_size(self.index_map))
@@ -374,7 +383,7 @@ class StockBasis(Basis):
         return self.cell_dofs[cells]
 
     def coefficients(self, site: Site, x: NDArray) -> NDArray:
-        values = x.take(self.cell_dofs.take(site.split_cells, axis=0)).transpose(0, 2, 1)
+        values = x[self.cell_dofs.take(site.split_cells, axis=0)].transpose(0, 2, 1)
         self._orient(site, values, 1, transpose=True)
         return values
 

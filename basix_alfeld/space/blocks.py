@@ -15,6 +15,7 @@ from ..arrays import components, padded_groups, sparse_matrix
 from ..parallel.exchange import Route, global_indices
 from ..parallel.failures import together
 from ..reference.dofs import DofBlock
+from ..scalars import SCALAR
 from .basis import SmoothBasis
 from .equations import Equations, root_weights, solve_equations
 
@@ -136,7 +137,7 @@ class SolvedBlock:
             data = [
                 e.data() if e.data else np.zeros((len(e.tilt), moments)) for e in self._equations
             ]
-        arrived = self._route.send(np.concatenate([np.zeros((0, moments)), *data]))
+        arrived = self._route.send(np.concatenate([np.zeros((0, moments), SCALAR), *data]))
         return self._inverse @ arrived / self.weights
 
 

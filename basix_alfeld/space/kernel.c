@@ -138,15 +138,16 @@ static void add_reduced(const Side *rows, const Side *columns, Kept R, Kept C, i
       for (int j = 0; j < C.kept; j++) line[j] += A[l * LANES] * C.table[l * columns->table_width + j];
     for (int i = R.table ? 0 : k; i < (R.table ? R.kept : k + 1); i++) {
       double weight = R.table ? R.table[k * rows->table_width + i] : 1;
-      for (int j = 0; weight && j < C.kept; j++) to[i * step + j] += weight * line[j];
+      for (int j = 0; weight && j < C.kept; j++) to[(i * step + j) * PARTS] += weight * line[j];
     }
   }
 }
 
-/* An entry of three arrays that are numbered in turn, from starts[0], starts[1] and starts[2]. */
+/* An entry of three arrays that are numbered in turn, from starts[0], starts[1] and starts[2].
+   Their entries are PARTS doubles apart: the compiler is given 2 if PETSc is complex, and else 1. */
 INLINE double *entry(double *const *arrays, const int64_t *starts, int32_t index) {
   int which = (index >= starts[1]) + (index >= starts[2]);
-  return arrays[which] + (index - starts[which]);
+  return arrays[which] + (index - starts[which]) * PARTS;
 }
 
 /* Map both sides of matrices (row, column, count) and add them to a sparse matrix's values.
@@ -183,8 +184,8 @@ int add_matrices(const Side *rows, const Side *columns, int offset, int count, c
             add_reduced(rows, columns, R, C, rows->bundle_sizes[a], columns->bundle_sizes[b], from + c, m,
                         to, place[1]);
           else
-            for (int i = 0; i < R.kept; i++, to += place[1])
-              for (int j = 0; j < C.kept; j++) to[j] += from[(i * m + j) * LANES + c];
+            for (int i = 0; i < R.kept; i++, to += place[1] * PARTS)
+              for (int j = 0; j < C.kept; j++) to[j * PARTS] += from[(i * m + j) * LANES + c];
         }
   }
   free(block);

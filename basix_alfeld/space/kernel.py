@@ -11,8 +11,9 @@ from numpy.typing import NDArray
 
 from ..compiled import Library, pointer
 from ..reference.mapping import Recipe
+from ..scalars import NUM_PARTS
 
-LIBRARY = Library(Path(__file__).with_suffix(".c"), "-O2")
+LIBRARY = Library(Path(__file__).with_suffix(".c"), "-O2", f"-DPARTS={NUM_PARTS}")
 _ROWS, _PADDING = 4, 12  # as in kernel.c
 
 
@@ -53,7 +54,9 @@ class CellMap(ctypes.Structure):
     def gather(self, cells: NDArray, dofs: NDArray, x: NDArray) -> NDArray:
         """`apply` to the entries of x at the DOFs (any cell, DOF). Shape (DOF, cell)."""
         vectors = np.empty((self.size, len(cells)))
-        self._transfer(cells, dofs, np.ascontiguousarray(x), vectors, back=False)
+        if not x.flags.c_contiguous:  # a part of a complex vector, which is too long to copy
+            return self.apply(cells, x[dofs[cells].T])
+        self._transfer(cells, dofs, x, vectors, back=False)
         return vectors
 
     def scatter(self, cells: NDArray, dofs: NDArray, vectors: NDArray, x: NDArray) -> None:

@@ -44,7 +44,7 @@ def kink_size(field: Field, array: NDArray) -> float:
 def _relative_sum(basis: SmoothBasis, terms: NDArray) -> float:
     sums = np.array([terms.sum(), np.vdot(terms, terms)])
     basis.macro.comm.Allreduce(MPI.IN_PLACE, sums)
-    total, squares = sums
+    total, squares = sums[0], sums[1].real
     return float(abs(total) / np.sqrt(squares)) if squares > 0 else 0.0
 
 

@@ -16,6 +16,7 @@ from ..mesh.macro import MacroMesh, macro_mesh
 from ..mesh.periodic import Images
 from ..parallel.exchange import local_size, offsets, share
 from ..reference.ufl_element import AlfeldElement
+from ..scalars import NUM_PARTS, SCALAR, by_parts, joined
 from .basis import Basis, SmoothBasis, StockBasis
 from .points import Site, batches
 from .seams import seam_projection
@@ -86,6 +87,9 @@ class Field:
 
     def write(self, x: NDArray, array: NDArray) -> None:
         """Put the function with local DOFs `x` into a function's array."""
+        if np.iscomplexobj(array):
+            self.write(x.real, array.real)
+            return self.write(x.imag, array.imag)
         if not self.is_smooth:
             images = self._ordinary[1]
             array[self.positions] = x if images is None else x[images.of_entry]
@@ -99,6 +103,8 @@ class Field:
 
     def read(self, array: NDArray) -> NDArray:
         """The owned DOFs of a function. One that is not smooth is fitted by cells. Collective."""
+        if np.iscomplexobj(array):
+            return by_parts(self.read, array)
         if self.is_smooth:
             return self.fit(lambda site: self.stored.coefficients(site, array))
         basis, images = self._ordinary
@@ -236,9 +242,13 @@ class Layout:
         parts = zip(self.bases, self.parts, strict=True)
         return [LocalVector(basis, basis.with_ghosts(owned[part])) for basis, part in parts]
 
+    def local_zeros(self) -> list[NDArray]:
+        """For each field, the parts of a local vector, shape (part, DOF)."""
+        return [np.zeros((NUM_PARTS, local_size(basis.index_map))) for basis in self.bases]
+
     def accumulate(self, local: list[NDArray]) -> NDArray:
-        """The transpose of `localise`."""
-        return np.concatenate([b.summed(x) for b, x in zip(self.bases, local, strict=True)])
+        """The transpose of `localise`, for arrays like `local_zeros`."""
+        return np.concatenate([b.summed(joined(x)) for b, x in zip(self.bases, local, strict=True)])
 
     def write(self, owned: NDArray, u: Functions) -> None:
         for field, (_, x) in zip(self.fields, self.localise(owned), strict=True):
@@ -260,9 +270,10 @@ def _are_alike(V: fem.FunctionSpace, W: fem.FunctionSpace) -> bool:
     )
 
 
-def check_scalar_type(value: fem.Function | fem.Constant) -> None:
-    if value.dtype != np.float64:
+def check_scalar_type(value: fem.Function | fem.Constant, is_result: bool = False) -> None:
+    """Raise unless it has PETSc's type. Data may be real on the complex build too."""
+    if value.dtype != SCALAR and (is_result or value.dtype != np.float64):
         raise TypeError(
-            f"The scalar type {np.dtype(value.dtype)} is not supported. "
-            "Create functions and constants with dtype=numpy.float64."
+            f"The scalar type {np.dtype(value.dtype)} is not supported here. "
+            f"Create functions and constants with dtype=numpy.{np.dtype(SCALAR)}."
         )

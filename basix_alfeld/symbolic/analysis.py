@@ -8,7 +8,7 @@ from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable
 from typing import Any
 
-from .graph import ONE, ZERO, Graph, Jet
+from .graph import ONE, PARTS, ZERO, Graph, Jet
 
 Terms = dict[tuple[Jet, ...], int]
 
@@ -36,6 +36,45 @@ def factorise(graph: Graph, root: int, arguments: Collection[int]) -> Terms:
             for jet, node in linear.items()
         }
     return {jets: node for jets, node in terms.items() if node != ZERO}
+
+
+def without_conjugates(graph: Graph, root: int, rank: int) -> int:
+    """A form's integrand, less the conjugate of its test function, whose basis is real.
+
+    Raises unless it has the test function only so, and the trial function never.
+    """
+    if not (rank and graph.has_complex[root]):
+        return root
+
+    def source(node: int) -> int | None:
+        return graph.nodes[node].data.source if graph.nodes[node].operation == "jet" else None
+
+    image: dict[int, int] = {}
+    for i in graph.reachable([root]):
+        operation, operands, _ = graph.nodes[i]
+        sources = {source(a) for a in (*operands, i if i == root else ZERO)}
+        arguments = [number for number in range(rank) if number in sources]
+        check_conjugate(operation, arguments)
+        if operation == "conj" and arguments:
+            image[i] = operands[0]
+        else:
+            image[i] = graph.call(operation, *(image[a] for a in operands)) if operands else i
+    return image[root]
+
+
+def check_conjugate(operation: str, arguments: Collection[int]) -> None:
+    """Raise if an operation may not have these arguments among its operands."""
+    if operation == "conj" and 1 in arguments:
+        raise ValueError(
+            "The form has the conjugate of the trial function, so it is not linear. Write "
+            "inner(u, v), with u first. A Jacobian has one if F holds conj(u), abs(u) or "
+            "inner(u, u); if u is real, write dot(u, u)."
+        )
+    if operation != "conj" and 0 in arguments:
+        raise ValueError(
+            "With complex scalars a form must have the conjugate of the test function. Write "
+            "inner(f, v) or f * conj(v) in the place of f * v, and keep v second in inner."
+        )
 
 
 def _linear_operands(graph: Graph, roots: list[int], source: int) -> dict[int, list[int]]:
@@ -138,6 +177,8 @@ def estimate_degree(graph: Graph, root: int, degree_of: Callable[[Jet], int]) ->
         exponent = graph.value(operands[1]) if operation == "power" else None
         if operation == "jet":
             degrees[i] = degree_of(data) - sum(data.derivative)
+        elif operation in (*PARTS, "conj"):
+            degrees[i] = known[0]
         elif not any(known):
             degrees[i] = int(operation == "geometry" and data.name == "SpatialCoordinate")
         elif operation == "add":

@@ -32,6 +32,15 @@ class Jet(NamedTuple):
     derivative: tuple[int, ...]
     degree: int
     side: int | None = None
+    part: int | None = None  # of a complex one: 0 for the real part, and 1 for the imaginary
+
+
+class ConstantEntry(NamedTuple):
+    """One entry of a `fem.Constant`, which has this place among those of a `Lowering`."""
+
+    constant: int
+    entry: tuple[int, ...]
+    part: int | None = None  # as for a jet
 
 
 class Geometry(NamedTuple):
@@ -59,6 +68,7 @@ OPERATIONS: dict[str, Any] = {
     "min_value": np.fmin,  # as in C, these two pass over a NaN
     "max_value": np.fmax,
     "abs": np.abs,
+    "hypot": np.hypot,
     "sign": np.sign,
     "sqrt": np.sqrt,
     "exp": np.exp,
@@ -89,6 +99,11 @@ OPERATIONS: dict[str, Any] = {
     "not_condition": np.logical_not,
 }
 
+PARTS = "real", "imag"  # like "conj", these are operations only of complex nodes
+_NEED_ORDER = "lt", "le", "gt", "ge", "min_value", "max_value", "atan2", "sign"
+_GIVE_REAL = *PARTS, "abs", "eq", "ne"
+_RATIONAL = "add", "multiply", "divide", "where"  # they commute with conj, and have no branch cuts
+
 # Twice the derivative, as multiples of the functions of order nu - 1 and nu + 1.
 _BESSEL_SIGNS = {"bessel_j": (1, -1), "bessel_y": (1, -1), "bessel_i": (1, 1), "bessel_k": (-1, -1)}
 
@@ -96,32 +111,50 @@ _BESSEL_SIGNS = {"bessel_j": (1, -1), "bessel_y": (1, -1), "bessel_i": (1, 1), "
 class Graph:
     """Leaves have the operation "number", "constant" (a fem.Constant's entry), "jet" or "geometry".
 
+    Complex numbers are written with one more leaf, the "imaginary unit".
+
     Attributes:
         varies: For each node, whether it can vary within a macro cell.
+        is_complex: For each node, whether its value can be.
+        has_complex: For each node, whether it or one that it needs is complex.
+        pairs: The parts that `pairs.split` has found of such nodes.
     """
 
     def __init__(self, tdim: int) -> None:
         self.tdim = tdim
         self.nodes: list[Node] = []
         self.varies: list[bool] = []
+        self.is_complex: list[bool] = []
+        self.has_complex: list[bool] = []
+        self.pairs: dict[int, tuple[int, int]] = {}
+        self._conjugates: dict[int, int] = {}
         self._indices: dict[Node, int] = {}
         self._derivatives: dict[tuple[int, int], int] = {}
         self._primitives: dict[int, tuple[int, int]] = {}
         self.number(0), self.number(1)
 
-    def _node(self, node: Node) -> int:
+    def _node(self, node: Node, is_complex: bool = False) -> int:
         if node not in self._indices:
             self._indices[node] = len(self.nodes)
             self.nodes.append(node)
             is_field = node.operation in ("jet", "geometry", "place")
             self.varies.append(is_field or any(self.varies[a] for a in node.operands))
+            self.is_complex.append(is_complex)
+            self.has_complex.append(is_complex or any(self.has_complex[a] for a in node.operands))
         return self._indices[node]
 
-    def leaf(self, kind: str, data: Any) -> int:
-        return self._node(Node(kind, (), data))
+    def leaf(self, kind: str, data: Any, is_complex: bool = False) -> int:
+        return self._node(Node(kind, (), data), is_complex)
 
-    def number(self, value: float) -> int:
-        return self.leaf("number", float(value))
+    def number(self, value: complex) -> int:
+        if not isinstance(value, complex):
+            return self.leaf("number", float(value))
+        unit = self.leaf("imaginary unit", None, is_complex=True)
+        return self.add(self.number(value.real), self.multiply(self.number(value.imag), unit))
+
+    def part_of(self, part: str, operation: str, operands: Sequence[int]) -> int:
+        """One of the `PARTS` of a complex operation, given the two parts of each operand."""
+        return self._node(Node(f"{part} {operation}", tuple(operands)))
 
     def value(self, node: int) -> float | None:
         """The node's value if it is a number."""
@@ -130,8 +163,20 @@ class Graph:
     def call(self, operation: str, *operands: int) -> int:
         """Apply one of `OPERATIONS`, folding numbers."""
         operands = tuple(map(int, operands))
+        is_complex = any(self.is_complex[a] for a in operands)
+        if operation in (*PARTS, "conj") and not is_complex:
+            return ZERO if operation == "imag" else operands[0]
+        if operation == "conj":
+            return self._conjugate(operands[0])
+        if is_complex and (
+            operation in _NEED_ORDER or self._has_complex_order(operation, operands)
+        ):
+            raise ValueError(
+                f"'{operation}' needs real values, and on this build functions and constants are "
+                "complex. Put its operands into ufl.real, or abs."
+            )
         values = [self.value(a) for a in operands]
-        if None not in values:
+        if None not in values and operation in OPERATIONS:
             with np.errstate(all="ignore"):
                 return self.number(OPERATIONS[operation](*map(np.float64, values)))
         match operation, operands:
@@ -147,7 +192,31 @@ class Graph:
                 return base if exponent == ONE else ONE
             case "where", (_, a, b) if a == b or values[0] is not None:
                 return a if values[0] else b
-        return self._node(Node(operation, operands))
+        return self._node(Node(operation, operands), is_complex and operation not in _GIVE_REAL)
+
+    def _has_complex_order(self, operation: str, operands: Sequence[int]) -> bool:
+        return operation in _BESSEL_SIGNS and self.is_complex[operands[0]]
+
+    def _conjugate(self, root: int) -> int:
+        """The conjugate, taken as near to the leaves as it can be."""
+        known, stack = self._conjugates, [root]
+        while stack:
+            operation, operands, _ = self.nodes[i := stack[-1]]
+            needs = operands if operation in _RATIONAL and self.is_complex[i] else ()
+            if missing := [a for a in needs if a not in known]:
+                stack += missing
+                continue
+            if needs:
+                known[i] = self.call(operation, *(known[a] for a in operands))
+            elif operation == "conj" or not self.is_complex[i]:
+                known[i] = operands[0] if operation == "conj" else i
+            else:
+                known[i] = self._node(Node("conj", (i,)), is_complex=True)
+            stack.pop()
+        return known[root]
+
+    def negative(self, node: int) -> int:
+        return self.multiply(self.number(-1), node)
 
     def add(self, *terms: int) -> int:
         total = ZERO
@@ -185,14 +254,14 @@ class Graph:
         for i in self.reachable(roots):
             operation, operands, _ = self.nodes[i]
             if operation == "power":
-                image[i] = self._power(*(image[a] for a in operands))
+                image[i] = self.cheap_power(*(image[a] for a in operands))
             elif operands:
                 image[i] = self.call(operation, *(image[a] for a in operands))
             else:
                 image[i] = other if isinstance(other := resolve(i), int) else i
         return [image[root] for root in roots]
 
-    def _power(self, base: int, exponent: int) -> int:
+    def cheap_power(self, base: int, exponent: int) -> int:
         """`pow` is slow for the small whole and half exponents that most forms have."""
         n = self.value(exponent)
         if n is None or not (abs(n) <= _MOST_FACTORS and (2 * n).is_integer()):
@@ -208,7 +277,7 @@ class Graph:
             if operands:
                 image[i] = self.call(operation, *(image[a] for a in operands))
             elif self.varies[i] and data.side is None:
-                image[i] = self.leaf(operation, data._replace(side=side))
+                image[i] = self.leaf(operation, data._replace(side=side), self.is_complex[i])
             else:
                 image[i] = i
         return image[root]
@@ -252,12 +321,17 @@ class Graph:
             return (
                 ZERO
                 if sum(raised) > data.degree
-                else self.leaf("jet", data._replace(derivative=raised))
+                else self.leaf("jet", data._replace(derivative=raised), self.is_complex[i])
             )
         if operation == "geometry":
             return ONE if (data.name, data.entry) == ("SpatialCoordinate", (axis,)) else ZERO
         if operation == "where":
             return self.call("where", operands[0], *slopes[1:])
+        if operation in (*PARTS, "conj"):
+            return self.call(operation, slopes[0])
+        if operation == "abs" and self.is_complex[operands[0]]:
+            rise = self.call("real", self.multiply(self.call("conj", operands[0]), slopes[0]))
+            return self.call("where", self.call("eq", i, ZERO), ZERO, self.call("divide", rise, i))
         if operation in ("min_value", "max_value"):
             return self.call("where", self.call("eq", i, operands[1]), slopes[1], slopes[0])
         terms = [self.multiply(self._partial(i, k), s) for k, s in enumerate(slopes) if s != ZERO]
@@ -296,7 +370,7 @@ class Graph:
         return [self.call("divide", entry, length) for entry in vector]
 
     def _difference(self, a: int, b: int) -> int:
-        return self.add(a, self.multiply(self.number(-1), b))
+        return self.add(a, self.negative(b))
 
     def _cross(self, a: list[int], b: list[int]) -> list[int]:
         times = self.multiply

@@ -17,10 +17,11 @@ from ufl.algorithms.apply_geometry_lowering import apply_geometry_lowering
 from ..mesh.macro import MacroMesh, macro_mesh
 from ..parallel.failures import together
 from ..private import operator_name
+from ..scalars import IS_COMPLEX
 from ..space.layout import Field, Spaces, check_scalar_type, each, fields_of
 from . import machine
 from .geometry import COORDINATE, QUANTITIES
-from .graph import ONE, OPERATIONS, ZERO, Geometry, Graph, Jet
+from .graph import ONE, OPERATIONS, ZERO, ConstantEntry, Geometry, Graph, Jet
 from .parents import ParentFunction, parent_level
 from .series import expand_derivatives
 
@@ -124,10 +125,14 @@ class Lowering:
                 return self._traverse(expand_derivatives(e))
             case uc.ReferenceValue() if e.ufl_operands[0] in self._reference_values:
                 return self._reference_values[e.ufl_operands[0]]
-            case uc.Variable() | uc.Conj() | uc.Real():
+            case uc.Variable():
                 return values[0]
-            case uc.Imag():
-                return np.full_like(values[0], ZERO)
+            case uc.Conj() | uc.Real() | uc.Imag():
+                return (
+                    _each(partial(graph.call, name), values[0])
+                    if IS_COMPLEX or name == "imag"
+                    else values[0]
+                )
             case uc.ListTensor():
                 return np.stack(values)
             case uc.Indexed():
@@ -172,6 +177,13 @@ class Lowering:
                 return np.full(e.ufl_shape + e.ufl_index_dimensions, ZERO)
             case uc.RealValue():
                 return np.array(self.graph.number(e.value()))
+            case uc.ComplexValue() if IS_COMPLEX:
+                return np.array(self.graph.number(e.value()))
+            case uc.ComplexValue():
+                raise NotImplementedError(
+                    f"The number {e} needs DOLFINx's complex build. Install that, or write the "
+                    "equation as a real system."
+                )
             case uc.Identity():
                 return np.where(np.eye(e.ufl_shape[0]), ONE, ZERO)
             case uc.PermutationSymbol():
@@ -186,9 +198,11 @@ class Lowering:
             case fem.Constant():
                 check_scalar_type(e)
                 self.constants.append(e)
-                return _tensor(
-                    e, lambda index: graph.leaf("constant", (len(self.constants) - 1, index))
+                entry, is_complex = (
+                    partial(ConstantEntry, len(self.constants) - 1),
+                    np.iscomplexobj(e.value),
                 )
+                return _tensor(e, lambda index: graph.leaf("constant", entry(index), is_complex))
             case fem.Function():
                 check_scalar_type(e)
                 if level := parent_level(self.macro, e.function_space.ufl_domain()):
@@ -224,13 +238,14 @@ class Lowering:
             self.check_mesh(space.ufl_domain())
         source, fields, values = len(self.sources), fields_of(spaces), []
         self.sources.append(Source(terminal, fields))
+        is_complex = IS_COMPLEX if terminal is None else np.iscomplexobj(terminal.x.array)
         for block, space in enumerate(each(spaces)):
             element = space.ufl_element()
             jets = np.full(element.reference_value_size, ZERO)
             for i, field in enumerate(fields):
                 for c in range(field.stored.value_size if field.block == block else 0):
                     jet = Jet(source, i, c, (0,) * self.macro.tdim, field.stored.degree)
-                    jets[field.first_component + c] = self.graph.leaf("jet", jet)
+                    jets[field.first_component + c] = self.graph.leaf("jet", jet, is_complex)
             # UFL knows the Piola maps. It gets a coefficient, since the guard refuses arguments.
             stand_in = ufl.Coefficient(space)
             self._reference_values[stand_in] = jets.reshape(element.reference_value_shape)
@@ -248,7 +263,7 @@ class Lowering:
 def _unsupported(e: Any) -> Exception:
     return NotImplementedError(
         f"basix_alfeld does not support UFL's {type(e).__name__}. Write the expression without it, "
-        "in real arithmetic on dolfinx.fem.Function and dolfinx.fem.Constant objects."
+        "in plain arithmetic on dolfinx.fem.Function and dolfinx.fem.Constant objects."
     )
 
 

@@ -4,7 +4,7 @@
 #include "../lanes.h"
 
 enum { POINTS = 4, WIDE = 3, CELLS = WIDE * LANES, VECTORS = POINTS * WIDE, VALUES = POINTS * CELLS };
-enum { END, READ, WRITE, SUM, WHERE, CALL, COMPARE }; /* as in machine.py */
+enum { END, READ, WRITE, SUM, WHERE, CALL, COMPARE, REAL, IMAGINARY }; /* as in machine.py */
 
 typedef struct { lanes v[VECTORS]; } Tile;
 
@@ -112,6 +112,18 @@ static void call(const State *s, const Ufunc *ufunc, const int32_t *operands, in
   ufunc->loop(arguments, &length, steps, ufunc->data);
 }
 
+/* One part of a complex function. The operands are the two parts of each of its arguments. */
+static void call_complex(const State *s, const Ufunc *ufunc, const int32_t *operands, int count, int part,
+                         double *values) {
+  double numbers[3][VALUES][2];
+  char *arguments[] = {(char *)numbers[0], (char *)numbers[1], (char *)numbers[2]};
+  const intptr_t length = VALUES, steps[] = {16, 16, 16};
+  for (int k = 0; k < count; k++) /* a zero's sign is chance, and must not choose a branch */
+    for (int i = 0; i < VALUES; i++) numbers[k / 2][i][k % 2] = ((double *)(s->tiles + operands[k]))[i] + 0.0;
+  ufunc->loop(arguments, &length, steps, ufunc->data);
+  for (int i = 0; i < VALUES; i++) values[i] = numbers[count / 2][i][part];
+}
+
 /* An instruction is its kind, its tile, a number, the count of its operands, and those.
    Returns what follows the next END. */
 static const int32_t *run(const State *s, const int32_t *code) {
@@ -131,6 +143,7 @@ static const int32_t *run(const State *s, const int32_t *code) {
     } else if (code[0] == READ) read_tile(s, code[2], operands[0], tile);
     else if (code[0] == WRITE) write_tile(s, code[2], operands[0], tile);
     else if (code[0] == CALL) call(s, s->ufuncs + code[2], operands, count, values, sizeof(double));
+    else if (code[0] >= REAL) call_complex(s, s->ufuncs + code[2], operands, count, code[0] - REAL, values);
     else if (code[0] == COMPARE) {
       unsigned char truth[VALUES];
       call(s, s->ufuncs + code[2], operands, count, truth, 1);

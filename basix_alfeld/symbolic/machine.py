@@ -17,11 +17,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..compiled import GROUP, Library, pointer
-from .graph import ONE, OPERATIONS, Graph
+from .graph import ONE, OPERATIONS, PARTS, Graph
 
 LIBRARY = Library(Path(__file__).with_suffix(".c"), "-O2")
 
-_END, _READ, _WRITE, _SUM, _WHERE, _CALL, _COMPARE = range(7)  # as in machine.c
+_END, _READ, _WRITE, _SUM, _WHERE, _CALL, _COMPARE, _REAL, _IMAGINARY = range(9)  # as in machine.c
 ONCE, BY_CELL, BY_POINT = range(3)  # how often an instruction runs
 
 
@@ -85,7 +85,7 @@ class Code:
         self.inputs = list(dict.fromkeys(place.port for place in reads))
         self.outputs = list(dict.fromkeys(place.port for _, place in outputs))
         operations = sorted({s.detail for s in steps.values() if isinstance(s.detail, str)})
-        self._ufuncs = np.array([_inner_loop(OPERATIONS[name]) for name in operations], np.uintp)
+        self._ufuncs = np.array([_inner_loop(name) for name in operations], np.uintp)
         numbers = {name: i for i, name in enumerate(operations)}
         ports = {name: i for i, name in enumerate([*self.inputs, *self.outputs])}
 
@@ -168,7 +168,9 @@ def _fused_steps(
             )
         if operation in ("multiply", "where"):
             return _Instruction(_SUM if operation == "multiply" else _WHERE, operands)
-        gives_truth = _signature(OPERATIONS[operation]).endswith("?")
+        if operation not in OPERATIONS:  # a part of a complex one
+            return _Instruction(_REAL + PARTS.index(operation.split()[0]), operands, operation)
+        gives_truth = _signature(operation).endswith("?")
         return _Instruction(_COMPARE if gives_truth else _CALL, operands, operation)
 
     # Depth first, so that few values wait.
@@ -220,15 +222,20 @@ class _UfuncFields(ctypes.Structure):
 
 
 @cache
-def _signature(ufunc: np.ufunc) -> str:
-    return next(types for types in ufunc.types if types[:-1] == "d" * ufunc.nin + "->")
+def _signature(operation: str) -> str:
+    """That of the loop for doubles or, for a part, for complex numbers with a real order if any."""
+    ufunc = OPERATIONS[operation.split()[-1]]
+    if operation in OPERATIONS:
+        return next(types for types in ufunc.types if types[:-1] == "d" * ufunc.nin + "->")
+    return next(types for types in ufunc.types if types in ("D->D", "DD->D", "dD->D"))
 
 
 @cache
-def _inner_loop(ufunc: np.ufunc) -> tuple[int, int]:
-    """The Ufunc of machine.c, for doubles."""
+def _inner_loop(operation: str) -> tuple[int, int]:
+    """The Ufunc of machine.c."""
+    ufunc = OPERATIONS[operation.split()[-1]]
     fields = _UfuncFields.from_address(id(ufunc) + object.__basicsize__)
-    index = ufunc.types.index(_signature(ufunc))
+    index = ufunc.types.index(_signature(operation))
     is_as_expected = (fields.nin, fields.nargs, fields.ntypes) == (
         ufunc.nin,
         ufunc.nargs,

@@ -39,7 +39,9 @@ class ParentFunction:
         degree, shape = element.embedded_superdegree, original.ufl_shape
         own = basix.ufl.element("DG", macro.cell_type, degree, shape=shape or None)
         self.macro, self._level, self.original = macro, level, original
-        self.copy = fem.Function(fem.functionspace(macro.user_mesh(), own), name=original.name)
+        self.copy = fem.Function(
+            fem.functionspace(macro.user_mesh(), own), name=original.name, dtype=original.dtype
+        )
         self._copied = np.zeros(0)
         self.refresh()
 

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..compiled import GROUP
 from ..reference.polynomials import multi_indices, position
+from ..scalars import joined
 from ..space.basis import StockBasis
 from ..space.layout import LocalVector
 from ..space.points import Site
@@ -17,6 +18,7 @@ from .geometry import COORDINATE, ON_FACETS, QUANTITIES, coordinate_terms
 from .graph import Geometry, Graph
 from .lowering import Lowering
 from .machine import BY_CELL, ONCE, Code, Gather, Place, Port
+from .pairs import split
 
 # For some sources, each field's local vector of DOFs. It stands in for a function's array, which
 # gives derivatives with more round-off, and it gives a trial function a value.
@@ -35,6 +37,7 @@ class _Derivatives(NamedTuple):
     side: int | None
     component: int
     order: int
+    part: int | None
 
 
 def chain_rule(graph: Graph, derivative: tuple[int, ...], side: int | None) -> list[int]:
@@ -52,13 +55,17 @@ class Program:
     Args:
         lowering: Their graph and what its leaves refer to.
         nodes: The outputs.
-        places: Where `write` puts each of them. By default, in the rows of one array.
+        places: Where `write` puts each of them, if they are real. By default, in the rows of one
+            array, with any imaginary parts after all the real ones.
     """
 
     def __init__(self, lowering: Lowering, nodes: ArrayLike, places: Iterable[Place] | None = None):
         self.lowering, self.shape = lowering, np.shape(nodes)
         self._scalars: dict[int, int] = {}
-        flat = np.ravel(nodes).tolist()
+        pairs = split(lowering.graph, np.ravel(nodes).tolist())
+        self._num_parts = 1 + any(imaginary for _, imaginary in pairs)
+        self.dtype = np.complex128 if self._num_parts == 2 else np.float64
+        flat = [pair[part] for part in range(self._num_parts) for pair in pairs]
         places = places or (Place(None, row) for row in range(len(flat)))
         self._code = Code(lowering.graph, list(zip(flat, places, strict=True)), self._resolve)
         scalars = [lowering.graph.nodes[i] for i in self._scalars]
@@ -70,7 +77,7 @@ class Program:
         operation, _, data = graph.nodes[leaf]
         if operation == "jet":
             port = _Derivatives(
-                data.source, data.field, data.side, data.component, sum(data.derivative)
+                data.source, data.field, data.side, data.component, sum(data.derivative), data.part
             )
             factors = chain_rule(graph, data.derivative, data.side)
             rows = [graph.leaf("place", Place(port, row)) for row in range(len(factors))]
@@ -91,9 +98,9 @@ class Program:
             known: See `Known`.
         """
         shape = *sites[0].rule.shape, len(sites[0].cells)
-        values = np.empty((int(np.prod(self.shape)), *shape))
+        values = np.empty((self._num_parts * int(np.prod(self.shape)), *shape))
         self.write({None: Port(values)}, sites, known)
-        return values.reshape(*self.shape, *shape)
+        return joined(values.reshape(self._num_parts, *self.shape, *shape))
 
     def in_groups(self, *sites: Site, known: Known | None = None) -> NDArray:
         """The values by groups of cells, shape (group, subcell, point, node, cell in it)."""
@@ -112,8 +119,9 @@ class Program:
     ) -> None:
         """Write to the ports of `places`. Those with tables get sums with these weights."""
         numbers = self._numbers.copy()
-        for row, index, entry in self._constants:
-            numbers[row] = self.lowering.constants[index].value[entry]
+        for row, index, entry, part in self._constants:
+            value = self.lowering.constants[index].value[entry]
+            numbers[row] = value.imag if part else value.real
         inputs = _Inputs(self.lowering, sites, known or {})
         ports = [
             Port(numbers[:, None, None, None]) if name == _SCALARS else inputs.port(name)
@@ -160,13 +168,17 @@ class _Inputs:
 
     def _function(self, name: _Derivatives, site: Site) -> Port:
         terminal, fields = self.lowering.sources[name.source]
-        field, is_known, key = fields[name.field], name.source in self.known, name[:3]
+        field, is_known, key = fields[name.field], name.source in self.known, (*name[:3], name.part)
         basis, x = (
             self.known[name.source][name.field] if is_known else (field.stored, terminal.x.array)
         )
+        if name.part is not None:
+            x = x.imag if name.part else x.real
         # Lagrange tables give a constant's derivatives as zero only to round-off.
         is_centred = bool(name.order) and field.is_smooth and not is_known
-        is_shared = not (site.rule.scattered or field.element.is_quadrature)
+        is_shared = x.flags.c_contiguous and not (
+            site.rule.scattered or field.element.is_quadrature
+        )
         if is_shared and isinstance(basis, StockBasis) and not basis.needs_orienting:
             by_cell = basis.cell_dofs.reshape(-1, self.lowering.macro.tdim + 1, basis.dim)
             cells = self._cache.setdefault((name.side,), np.ascontiguousarray(site.cells))

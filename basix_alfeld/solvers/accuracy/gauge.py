@@ -167,9 +167,9 @@ class Gauge:
         rows = old_rows = np.zeros(len(residual))
         for seed in range(_SAMPLES):
             rough = constraints.by_dof(units) * system.random(seed)
-            rows = np.hypot(rows, system.product(rough))
+            rows = np.hypot(rows, np.abs(system.product(rough)))
             if system.outdated:
-                old_rows = np.hypot(old_rows, system.outdated(rough))
+                old_rows = np.hypot(old_rows, np.abs(system.outdated(rough)))
             # Where the equations have softened, old factors give steps that are far too short.
             has_softened = anywhere(constraints.comm, (old_rows > MARGIN * rows).any())
             least_error = self.norms(_ratios(np.abs(residual), rows)).max()

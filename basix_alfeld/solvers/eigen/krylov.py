@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from slepc4py import SLEPc
 
 from ...conditions.constraints import Constraints
+from ...scalars import IS_COMPLEX
 from ..accuracy.gauge import ACCURATE, CONVERGED, USELESS
 from ..petsc.exceptions import PETSC_ERRORS, complaint, own_exceptions
 from ..petsc.operators import Operator, shell
@@ -66,12 +67,14 @@ class Krylov:
             return [vector.array_r.copy() for vector in self.eps.getInvariantSubspace()], largest
 
     def _pairs(self) -> list[tuple[complex, NDArray]]:
-        """The values that have converged, each with a real vector."""
+        """The values that have converged, each with a vector of PETSc's type."""
         (real, imaginary), pairs = self.eps.getOperators()[0].createVecs(), []
         for i in range(self.eps.getConverged()):
             # Round-off can make a repeated value a complex pair, whose two parts span its vectors.
             value = self.eps.getEigenpair(i, real, imaginary)
-            pairs.append((value, (imaginary if value.imag < 0 else real).array_r.copy()))
+            pairs.append(
+                (value, (imaginary if value.imag < 0 and not IS_COMPLEX else real).array_r.copy())
+            )
         return pairs
 
     @contextmanager

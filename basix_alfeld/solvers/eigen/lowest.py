@@ -12,6 +12,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
+from ...scalars import SCALAR
 from ..accuracy.gauge import USELESS
 from ..errors import thin_cell_hint
 from ..petsc.operators import diagonal, random_vector
@@ -19,7 +20,7 @@ from ..verdict import judge_error
 from .krylov import SLACK, Krylov
 from .pencil import Pencil
 from .shifted import CLEARANCE, Shifted
-from .subspace import deflated, rayleigh_ritz
+from .subspace import deflated, largest_real_part, rayleigh_ritz
 
 _MOST_MOVES = 12  # of the shift, without a new mode; each gains about two digits
 _CLOSE = 1e-3  # eigenvalues whose gap is this small, seen from the shift, may have mixed vectors
@@ -39,7 +40,7 @@ class Modes:
     def __init__(self, pencil: Pencil):
         self._pencil, self._comm = pencil, pencil.constraints.comm
         self.values, self.error = np.zeros(0), 0.0
-        self.vectors = self._momenta = np.zeros((0, len(pencil.constraints.free)))
+        self.vectors = self._momenta = np.zeros((0, len(pencil.constraints.free)), SCALAR)
 
     def __len__(self) -> int:
         return len(self.values)
@@ -51,8 +52,11 @@ class Modes:
     def offer(self, y: NDArray, shifted: Shifted, tolerance: float) -> float | None:
         """Keep y if it is a further mode, to this relative error. Returns its value if so."""
         y = self.deflate(y)
+        y = largest_real_part(self._comm, y) if self._pencil.is_real else y
         force, momentum = self._pencil.a.action(y), self._pencil.m.action(y)
-        stiffness, mass = self._comm.allreduce(np.array([y @ force, y @ momentum]))
+        stiffness, mass = self._comm.allreduce(
+            np.array([np.vdot(y, force), np.vdot(y, momentum)]).real
+        )
         if not mass > 0:
             return None
         value, (y, force, momentum) = stiffness / mass, np.array([y, force, momentum]) / mass**0.5
@@ -79,7 +83,7 @@ class Modes:
 
     def doubt(self, index: int) -> float:
         """How far the assembled matrices, which count eigenvalues, may have moved one."""
-        squares, value = self.vectors[index] ** 2, abs(self.values[index])
+        squares, value = np.abs(self.vectors[index]) ** 2, abs(self.values[index])
         a, m = (
             self._comm.allreduce(squares @ diagonal(form.matrix))
             for form in (self._pencil.a, self._pencil.m)

@@ -8,12 +8,13 @@ largest value that it finds bounds all that were still missing, copies of a repe
 from __future__ import annotations
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ...parallel.failures import warn_once
+from ...scalars import IS_COMPLEX
 from ..accuracy.gauge import USELESS
 from ..errors import SINGULAR, SingularError
 from ..petsc.operators import random_vector
@@ -21,7 +22,7 @@ from ..verdict import judge_error
 from .krylov import Krylov
 from .pencil import Pencil
 from .shifted import CLEARANCE, Shifted
-from .subspace import deflated, rayleigh_ritz
+from .subspace import deflated, largest_real_part, rayleigh_ritz
 
 _MOST_SHIFTS = 6  # a few, in case one falls on an eigenvalue
 _MOST_FAILURES = 4  # searches in a row that find nothing, each with twice the room
@@ -36,12 +37,13 @@ class Found(NamedTuple):
     values: NDArray  # complex, nearest first
     vectors: NDArray  # (mode, free DOF), complex
     error: float
-    shift: float
+    shift: complex
 
 
 def nearest(pencil: Pencil, krylov: Krylov, count: int, near: complex) -> Found:
     """At least `count` modes: all that are as near as the last of those. Collective."""
-    shift, stride, found = near.real, max(abs(near.real), pencil.scale), None
+    shift: Any = near if IS_COMPLEX and near.imag else near.real
+    stride, found = max(abs(shift), pencil.scale), None
     for _ in range(_MOST_SHIFTS):
         move = CLEARANCE * stride
         if pencil.at(shift).is_regular():
@@ -60,7 +62,7 @@ def nearest(pencil: Pencil, krylov: Krylov, count: int, near: complex) -> Found:
             "not converge. Ask for fewer, or raise eps_max_it or eps_ncv in petsc_options."
         )
     judge_error(found.error, pencil.constraints, krylov.tolerance)
-    if pencil.is_symmetric:
+    if pencil.is_hermitian:
         return found
     return _confirmed(pencil, pencil.at(found.shift), krylov, count, near, found)
 
@@ -140,7 +142,7 @@ def _around(
             basis = np.vstack([basis, x / length(x)])
             images = np.vstack([images, amplify(basis[-1])])
         failures = 0 if new else failures + 1
-        inverses, mixing = np.linalg.eig(comm.allreduce(basis @ images.T))
+        inverses, mixing = np.linalg.eig(comm.allreduce(basis.conj() @ images.T))
         distances = np.sort(np.abs(shifted.shift + 1 / inverses[inverses != 0] - near))
         was_full, reach = np.isfinite(limit), 1 / largest if largest else np.inf
         limit = abs(near - shifted.shift) + np.r_[distances, [np.inf] * count][count - 1]
@@ -169,15 +171,22 @@ def _error(pencil: Pencil, shifted: Shifted, value: complex, y: NDArray, step: N
     return shifted.mode_error(y, value * momentum - force, changes)
 
 
-def as_real(pencil: Pencil, found: Found, count: int, near: complex) -> tuple[NDArray, NDArray]:
-    """The modes of symmetric forms, ascending and orthonormal under m. Collective."""
+def as_hermitian(
+    pencil: Pencil, found: Found, count: int, near: complex
+) -> tuple[NDArray, NDArray]:
+    """The modes of Hermitian forms, ascending and orthonormal under m. Collective."""
     if np.abs(found.values.imag).max() > USELESS * np.abs(found.values - near).max():
         raise ValueError(
             "a and m are both indefinite, and the eigenvalues near this number are complex. Remove "
             "the preload from a, or ask near another number."
         )
-    # Round-off can make a repeated value a complex pair, whose two parts span its vectors.
-    vectors = np.where(found.values.imag[:, None] < 0, found.vectors.imag, found.vectors.real)
+    vectors, comm = found.vectors.copy(), pencil.constraints.comm
+    if pencil.is_real:  # complex vectors of a repeated value may have one real part
+        momenta = np.zeros_like(vectors)
+        for i, y in enumerate(found.vectors):
+            vectors[i] = y = largest_real_part(comm, deflated(comm, y, vectors[:i], momenta[:i]))
+            momenta[i] = (momentum := pencil.m.action(y)) / comm.allreduce(y @ momentum)
+        vectors = vectors.real
     values, mixing = rayleigh_ritz(pencil, vectors)
     chosen = np.argsort(np.abs(values - near))[:count]
     chosen = chosen[np.argsort(values[chosen])]

@@ -41,7 +41,7 @@ def own_options(given: Mapping[str, Any]) -> dict[str, Any]:
 def set_by_hand(eps: SLEPc.EPS) -> dict[str, Any]:
     """The part of the spectrum that calls on an EPS have asked for, as options."""
     which = next(k for k, v in vars(eps.Which).items() if v == eps.getWhichEigenpairs())
-    options = {f"eps_{which.lower()}": None, "eps_target": eps.getTarget()}
+    options = {f"eps_{which.lower()}": None, "eps_target": eps.getTarget() or 0}
     if eps.getST().getType() not in UNSHIFTED:
         options["st_type"] = eps.getST().getType()
     if eps.getST().getShift() and eps.getST().getType() != "precond":  # which sets its own

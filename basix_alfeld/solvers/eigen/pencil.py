@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
@@ -19,20 +19,25 @@ from petsc4py import PETSc
 from ...assembly.interpolate import interpolate
 from ...parallel.failures import warn_once
 from ...reference.mapping import generic_axes
+from ...scalars import IS_COMPLEX
 from ...space.layout import each
-from ..equations import ReducedMatrix
+from ..equations import ReducedMatrix, Symmetry
 from ..errors import SINGULAR, SingularError, thin_cell_hint
 from ..multigrid.hierarchy import Multigrid
 from ..petsc.ksp import direct_options
 from ..petsc.operators import add_to_diagonal, multiply, random_vector
 from ..petsc.options import Options
-from .shifted import Shifted, factorised, negative_pivots
+from .shifted import WITHOUT_PIVOTING, Shifted, factorised, negative_pivots
 
 _STRIDE = 100  # from one trial shift to the next
 _BISECTIONS = 7  # which bring a shift about one stride nearer to an eigenvalue
 _RANGE = 1e15  # of the eigenvalues that double precision can tell from zero and from infinity
 _MASS_ROUND_OFF = 1e-12  # what may make a singular m look indefinite, with room to spare
 _FINE_TRIALS = 2.0 ** np.array(sorted(range(-24, 9), key=abs))  # of the scale, nearest first
+_NO_COUNT = (
+    "which counts the lowest eigenvalues on the complex build. Ask for those nearest a number, as "
+    "in solve(count, near=0)."
+)
 
 
 class _Trial(NamedTuple):
@@ -47,7 +52,7 @@ class Pencil:
     Args:
         a, m: The assembled forms.
         options: The user's, for the solves. Counting pivots needs MUMPS's Cholesky in any case.
-        is_symmetric: Whether both forms are.
+        symmetry: What both forms have.
         multigrid: Levels to use in the place of factors. They count eigenvalues only below all.
     """
 
@@ -56,14 +61,18 @@ class Pencil:
         a: ReducedMatrix,
         m: ReducedMatrix,
         options: Options,
-        is_symmetric: bool,
+        symmetry: Symmetry,
         multigrid: Multigrid | None,
     ):
         self.a, self.m, self.constraints, self.multigrid = a, m, a.constraints, multigrid
-        self._options, self._fixed_pivots, self.is_symmetric = options, 0, is_symmetric
+        self._options, self._fixed_pivots = options, 0
+        self.is_hermitian, self.is_real = symmetry.is_hermitian, all(symmetry)
         self._latest: Shifted | None = None
         is_default = not any(map(options.get, ("pc_type", "pc_factor_mat_solver_type")))
-        if multigrid or (is_default and PETSc.Sys.hasExternalPackage("mumps")):
+        if IS_COMPLEX:
+            prefix = "mg_coarse_" if multigrid else ""
+            self._counting = Options(None, {prefix + k: v for k, v in WITHOUT_PIVOTING.items()})
+        elif multigrid or (is_default and PETSc.Sys.hasExternalPackage("mumps")):
             self._counting = options
         else:
             direct = direct_options(True, self.constraints.layout.macro.tdim)
@@ -71,13 +80,14 @@ class Pencil:
         for prefix in "", "mg_coarse_":  # so that MUMPS counts every pivot
             self._counting.defaults[f"{prefix}mat_mumps_icntl_13"] = 1
 
-    def at(self, shift: float, counting: bool = False) -> Shifted:
+    def at(self, shift: Any, counting: bool = False) -> Shifted:
         """The solver at a shift. It is valid until the next call."""
         options, latest = self._counting if counting else self._options, self._latest
         if latest is None or (latest.shift, latest.solver.options) != (shift, options):
             self.close()
+            symmetry = Symmetry(True, True) if self.is_real and not shift.imag else None
             latest = self._latest = Shifted(
-                self.a, self.m, shift, options, self.is_symmetric, self.multigrid
+                self.a, self.m, shift, options, symmetry, self.multigrid
             )
         return latest
 
@@ -99,6 +109,8 @@ class Pencil:
                 "With ordinary fields, multigrid cannot tell which eigenvalues are the lowest. Ask "
                 "for those nearest a number, as in solve(count, near=0), or leave multigrid out."
             )
+        if IS_COMPLEX and not PETSc.Sys.hasExternalPackage("superlu_dist"):
+            raise NotImplementedError(f"This complex PETSc lacks SuperLU_DIST, {_NO_COUNT}")
         best = _Trial(np.inf, True, 0.0)
         for shift in self._trial_shifts():
             best = self._better(best, shift)
@@ -108,6 +120,11 @@ class Pencil:
             raise ValueError(
                 "Multigrid found no shift that makes a - shift m positive definite. Leave out "
                 "multigrid=True, or any options that replace its smoother or its coarse solver."
+            )
+        if best.negative == np.inf and IS_COMPLEX:
+            raise SingularError(
+                "a and m have a common null space, or a multiplier. That defeats SuperLU_DIST, "
+                + _NO_COUNT
             )
         if best.negative == np.inf:
             hint = thin_cell_hint(self.constraints)
@@ -141,7 +158,7 @@ class Pencil:
                 sizes[i] = size / constraints.norms(x)[i]
         add_to_diagonal(matrix, _MASS_ROUND_OFF * constraints.by_dof(sizes))
         self.close()
-        solver = factorised(matrix, self.m, self._counting, True, "to see whether m is definite")
+        solver = factorised(matrix, self.m, self._counting, None, "to see whether m is definite")
         return negative_pivots(solver) != 0
 
     def _by_field(self) -> Iterator[NDArray]:
@@ -155,7 +172,7 @@ class Pencil:
         """
         constraints, multipliers = self.constraints, 0
         for x, part in zip(self._by_field(), constraints.parts, strict=True):
-            energy = constraints.comm.allreduce(x @ multiply(self.a.matrix, x))
+            energy = constraints.comm.allreduce(x @ multiply(self.a.matrix, x).real)
             if energy <= 0 and not constraints.norms(multiply(self.m.matrix, x)).any():
                 multipliers += constraints.comm.allreduce(part.stop - part.start)
         for factor in _FINE_TRIALS:
@@ -221,7 +238,10 @@ class Pencil:
         for part, stiffest in zip(layout.parts, self.stiffest, strict=True):
             own = np.zeros_like(dofs)
             own[part] = dofs[part]
-            a, m = (layout.comm.allreduce(own @ f.form.vector(trial=own)) for f in (self.a, self.m))
+            a, m = (
+                layout.comm.allreduce(np.vdot(own, f.form.vector(trial=own)))
+                for f in (self.a, self.m)
+            )
             if stiffest:  # the wave's energy may cancel in either form
                 quotients.append(np.clip(abs(a / m) if m else np.inf, stiffest / _RANGE, stiffest))
         # Not a round number, which would often be an eigenvalue too.

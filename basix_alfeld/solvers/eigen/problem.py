@@ -14,15 +14,16 @@ from ...assembly.forms import Form, checked_form, form
 from ...conditions.constraints import BoundaryCondition
 from ...parallel.exchange import anywhere
 from ...parallel.failures import warn_once
+from ...scalars import IS_COMPLEX
 from ...space.layout import Functions, each
 from ..common import constrain, solving, square_form
-from ..equations import ReducedMatrix, is_symmetric
+from ..equations import ReducedMatrix, Symmetry, symmetry_of
 from ..multigrid.hierarchy import Multigrid
 from ..petsc.options import Options
 from ..report import report
 from .krylov import Krylov
 from .lowest import lowest
-from .nearest import as_real, nearest
+from .nearest import as_hermitian, nearest
 from .options import LOWEST, NEAREST_ZERO, own_options, set_by_hand
 from .pencil import Pencil
 
@@ -95,7 +96,8 @@ class EigenProblem:
             The values and the modes. Symmetric forms give real values, ascending, and functions
             with :math:`|m(u, u)| = 1`. Others give complex values, nearest first, and for each a
             pair of functions, its mode's real and imaginary part. These are orthogonal in
-            :math:`L^2`, the real part is the larger, and their squared norms add up to 1.
+            :math:`L^2`, the real part is the larger, and their squared norms add up to 1. On the
+            complex build read Hermitian for symmetric, and each pair is one complex function.
 
         Raises:
             ValueError: For data that is not zero, or more eigenvalues than there are.
@@ -115,14 +117,14 @@ class EigenProblem:
             )
         with solving("EigenProblem", constraints, self._options, [self.solver]):
             asked = self._asked()
-            forms, is_symmetric = (self._stiffness, self._mass), self._assemble()
-            pencil = Pencil(*forms, self._options, is_symmetric, self._multigrid)
+            forms, symmetry = (self._stiffness, self._mass), self._assemble()
+            pencil = Pencil(*forms, self._options, symmetry, self._multigrid)
             try:
                 values, vectors = _modes(pencil, self._krylov, count, near, asked)
             finally:
                 pencil.close()
             self._options.warn_of_unused(constraints.comm)
-        write = self._function if pencil.is_symmetric else self._complex_pair
+        write = self._function if pencil.is_hermitian else self._complex_mode
         return values, [write(y, f"mode_{i}") for i, y in enumerate(vectors)]
 
     def _asked(self) -> set[str]:
@@ -139,17 +141,20 @@ class EigenProblem:
         self._constraints.layout.write(self._constraints.expand(y), functions)
         return functions
 
-    def _complex_pair(self, y: NDArray, name: str) -> tuple[Functions, Functions]:
+    def _complex_mode(self, y: NDArray, name: str) -> Mode:
+        """One with the norm 1, whose real part is the larger and is orthogonal to the other."""
         real, imaginary = (each(self._function(part, name)) for part in (y.real, y.imag))
         rr, ri, ii = (
-            form(sum(map(ufl.inner, *pair)) * ufl.dx).scalar()
+            form(sum(map(ufl.inner, *pair)) * ufl.dx).scalar().real
             for pair in ((real, real), (real, imaginary), (imaginary, imaginary))
         )
         y = y * np.exp(-0.5j * np.angle(rr - ii + 2j * ri)) / np.sqrt(rr + ii)
+        if IS_COMPLEX:
+            return self._function(y, name)
         return self._function(y.real, f"{name}_real"), self._function(y.imag, f"{name}_imaginary")
 
-    def _assemble(self) -> bool:
-        """Assemble both forms, and say whether they are symmetric."""
+    def _assemble(self) -> Symmetry:
+        """Assemble both forms, and give the symmetry that they share."""
         if anywhere(self._constraints.comm, self._constraints.offset().any()):
             raise ValueError(
                 "An eigenvalue problem's conditions must have zero data. Leave out their values."
@@ -158,7 +163,8 @@ class EigenProblem:
             matrix.form.check_data()
             matrix.assemble()
         self._stiffness.form.check_stiffness()
-        return all(is_symmetric(m.matrix, self._constraints) for m in (self._stiffness, self._mass))
+        a, m = (symmetry_of(f.matrix, self._constraints) for f in (self._stiffness, self._mass))
+        return a & m
 
 
 def _modes(
@@ -166,7 +172,7 @@ def _modes(
 ) -> tuple[NDArray, NDArray]:
     """The values and vectors, by the search that fits. Raises if an option asks for others."""
     nearest_zero = sorted(asked & set(NEAREST_ZERO))
-    if near is None and pencil.is_symmetric:
+    if near is None and pencil.is_hermitian:
         report(f"the lowest {count} eigenvalue(s) of symmetric forms, by shift and invert")
         modes = lowest(pencil, krylov, count)
         reach = -modes.values[0] - modes.doubt(0)
@@ -184,6 +190,6 @@ def _modes(
         )
     report(f"the {count} eigenvalue(s) nearest {near or 0}, by shift and invert")
     found = nearest(pencil, krylov, count, complex(near or 0))
-    if pencil.is_symmetric:
-        return as_real(pencil, found, count, complex(near or 0))
+    if pencil.is_hermitian:
+        return as_hermitian(pencil, found, count, complex(near or 0))
     return found.values[:count], found.vectors[:count]

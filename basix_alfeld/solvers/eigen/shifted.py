@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
+import ctypes
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from ...assembly.aij import call_petsc
+from ...compiled import pointer
+from ...scalars import IS_COMPLEX, SCALAR
 from ..accuracy.gauge import CONVERGED, Estimate, Gauge, System
 from ..accuracy.refinement import refined_solution
-from ..equations import ReducedMatrix
+from ..equations import ReducedMatrix, Symmetry
 from ..errors import SingularError
 from ..multigrid.hierarchy import Multigrid
 from ..petsc.ksp import mumps_factors
@@ -22,19 +27,27 @@ from ..preconditioner import Preconditioner
 # from one, over the spread of those that are wanted. A round number would often hit another.
 CLEARANCE = 1e-3 * np.pi
 
+# MUMPS has no L D L^H. But without pivoting, the U of a Hermitian matrix has D on its diagonal.
+WITHOUT_PIVOTING = {
+    "pc_type": "lu",
+    "pc_factor_mat_solver_type": "superlu_dist",
+    "mat_superlu_dist_rowperm": "NOROWPERM",
+    "mat_superlu_dist_replacetinypivot": False,
+}
+
 
 def factorised(
     matrix: PETSc.Mat,
     like: ReducedMatrix,
     options: Options,
-    symmetric: bool | None,
+    symmetry: Symmetry | None,
     reason: str,
     multigrid: Multigrid | None = None,
 ) -> Preconditioner:
     """The solver of a matrix in another's DOFs. Its `close` frees the matrix. Collective."""
     ksp = PETSc.KSP().create(matrix.comm)
     ksp.setOperators(matrix)
-    solver = Preconditioner(ksp, options, like.constraints, multigrid, symmetric=symmetric)
+    solver = Preconditioner(ksp, options, like.constraints, multigrid, symmetry=symmetry)
     ksp.setErrorIfNotConverged(False)  # a shift may well be an eigenvalue
     solver.update(reason)
     return solver
@@ -49,8 +62,18 @@ def negative_pivots(solver: Preconditioner) -> int | None:
         return None
     if solver.multigrid:
         return 0 if _is_positive_definite(solver, solver.multigrid) else None
+    return _negative_pivots(solver.ksp.getPC())
+
+
+def _negative_pivots(pc: PETSc.PC) -> int:
+    if IS_COMPLEX:
+        factors = pc.getFactorMatrix()
+        pivots = np.empty(factors.getSize()[0], SCALAR)
+        call_petsc(
+            "MatSuperluDistGetDiagU", ctypes.c_void_p(factors.handle), pointer(pivots, SCALAR)
+        )
+        return int((pivots.real < 0).sum())
     # For its inertia, MUMPS would want to change the pivots that it takes for zero.
-    pc = solver.ksp.getPC()
     factors = mumps_factors(pc)
     return factors.getMumpsInfog(12) if factors else pc.getFactorMatrix().getInertia()[0]
 
@@ -62,15 +85,15 @@ def _is_positive_definite(solver: Preconditioner, multigrid: Multigrid) -> bool:
     eigenvalue is not.
     """
     coarse = multigrid.cycle.getMGCoarseSolve().getPC()
-    factors = coarse.getType() == "cholesky" and mumps_factors(coarse)
-    if not (multigrid.has_definite_smoothers and factors and factors.getMumpsInfog(12) == 0):
+    has_pivots = IS_COMPLEX or (coarse.getType() == "cholesky" and mumps_factors(coarse))
+    if not (multigrid.has_definite_smoothers and has_pivots and _negative_pivots(coarse) == 0):
         return False
     load, cg = random_vector(solver.constraints), PETSc.KSP().create(solver.ksp.comm)
     cg.setPC(solver.ksp.getPC())
     cg.setType("cg")
     cg.setTolerances(rtol=CONVERGED, atol=0, max_it=solver.ksp.max_it)
     with solver.recovering():
-        work = solver.constraints.comm.allreduce(load @ solve(cg, load))
+        work = solver.constraints.comm.allreduce(load @ solve(cg, load).real)
     has_converged = cg.getConvergedReason() > 0
     cg.destroy()
     return has_converged and work > 0  # PETSc's CG stops only if a curvature changes its sign
@@ -88,16 +111,16 @@ class Shifted:
         self,
         a: ReducedMatrix,
         m: ReducedMatrix,
-        shift: float,
+        shift: Any,
         options: Options,
-        is_symmetric: bool,
+        symmetry: Symmetry | None,
         multigrid: Multigrid | None,
     ):
         self.shift, self._a, self._m, self._constraints = shift, a, m, a.constraints
         matrix = a.matrix.copy()
         matrix.axpy(-shift, m.matrix)
         reason = f"the shift is {shift:.6g}"
-        self.solver = factorised(matrix, a, options, is_symmetric or None, reason, multigrid)
+        self.solver = factorised(matrix, a, options, symmetry, reason, multigrid)
         self.error = 0.0
 
     @property

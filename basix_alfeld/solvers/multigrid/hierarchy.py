@@ -84,12 +84,12 @@ class Multigrid:
         self._vertices = [] if is_small else list(_vertex_levels(root))
         self.levels: list[Level] = [*self._meshes, *self._vertices]
 
-    def options(self, is_symmetric: bool, direct: dict[str, Any]) -> dict[str, Any]:
+    def options(self, is_hermitian: bool, direct: dict[str, Any]) -> dict[str, Any]:
         """The default options, given those of a direct solver."""
         cycle = {"pc_use_amat": False, "mg_levels_ksp_chebyshev_kind": "fourth"}
         cycle |= {f"mg_coarse_{name}": value for name, value in direct.items()}
         return {
-            "ksp_type": "cg" if is_symmetric and self._suits_cg else "gmres",
+            "ksp_type": "cg" if is_hermitian and self._suits_cg else "gmres",
             "ksp_rtol": 1e-8,
             "ksp_max_it": 1000,
             "ksp_gmres_restart": 100,
@@ -172,13 +172,16 @@ class Multigrid:
         level = self._meshes[0]
         self._collected = level.zeros()
         for index, part, matrices in contributions:
-            fields, (rows, columns) = self._couplings[index]
+            fields, (rows, columns), scalar_part = self._couplings[index]
             cells = rows.cells[part]
             # What dS integrals couple across macro cells is left to the smoother.
             within = (cells == columns.cells[part]) & (cells < level.fine.layout.macro.num_owned)
             if within.any():
                 level.restrict(
-                    fields, cells[within], matrices.transpose(2, 0, 1)[within], self._collected
+                    (*fields, scalar_part),
+                    cells[within],
+                    matrices.transpose(2, 0, 1)[within],
+                    self._collected,
                 )
             yield index, part, matrices
 
@@ -227,7 +230,7 @@ def _match_smoothers(pc: PETSc.PC, i: int) -> None:
 def _mesh_levels(fine: Constraints, couplings: Sequence[Coupling]) -> Iterator[MeshLevel]:
     """The meshes under this one, as far as they have its supports. Collective."""
     finest, conditions = fine.layout, fine.conditions
-    field_pairs = sorted(set().union(*finest.comm.allgather({c.fields for c in couplings})))
+    blocks = sorted(set().union(*finest.comm.allgather({(*c.fields, c.part) for c in couplings})))
     mesh = finest.spaces[0].mesh
     for ancestry in finest.macro.ancestors()[1:]:
         if not all(bc.exists_on(ancestry) for bc in conditions):
@@ -237,7 +240,7 @@ def _mesh_levels(fine: Constraints, couplings: Sequence[Coupling]) -> Iterator[M
         coarse = Constraints(layout, conditions, finest)
         if not coarse.size:
             return
-        yield MeshLevel(coarse, fine, field_pairs)
+        yield MeshLevel(coarse, fine, blocks)
         fine = coarse
 
 

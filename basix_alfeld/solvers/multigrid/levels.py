@@ -23,8 +23,8 @@ from ...space.points import Site, batches
 from .schwarz import Schwarz
 from .stars import Patches, vertex_stars
 
-# For each pair of fields, the matrices (owned cell, row, column) in the reference basis.
-CellMatrices = dict[tuple[int, int], NDArray]
+Block = tuple[int, ...]  # two fields, and 0 for the real part or 1 for the imaginary
+CellMatrices = dict[Block, NDArray]  # (owned cell, row, column), in the reference basis
 
 
 class Level:
@@ -76,9 +76,7 @@ class VertexLevel(Level):
 class MeshLevel(Level):
     """The mesh from which that of the finer level was refined."""
 
-    def __init__(
-        self, constraints: Constraints, fine: Constraints, field_pairs: list[tuple[int, int]]
-    ):
+    def __init__(self, constraints: Constraints, fine: Constraints, blocks: list[Block]):
         super().__init__(constraints, fine, vertex_stars(fine.numbering))
         assert fine.layout.macro.coarse is not None
         _, parents, simplices, positions = fine.layout.macro.coarse
@@ -95,7 +93,7 @@ class MeshLevel(Level):
         site = self._site(np.arange(self.layout.macro.num_owned))
         numbering = constraints.numbering
         self._scatter = Scatter(
-            numbering, numbering, [Coupling(ij, (site, site)) for ij in field_pairs]
+            numbering, numbering, [Coupling((i, j), (site, site), part) for i, j, part in blocks]
         )
         self.matrix = self._scatter.pattern.create_matrix()
         self.prolongation = self._prolongation()
@@ -116,28 +114,28 @@ class MeshLevel(Level):
     def zeros(self) -> CellMatrices:
         cells, bases = self.layout.macro.num_owned, self.layout.bases
         return {
-            (i, j): np.zeros((cells, bases[i].dim, bases[j].dim))
-            for (i, j), _ in self._scatter.couplings
+            (i, j, part): np.zeros((cells, bases[i].dim, bases[j].dim))
+            for (i, j), _, part in self._scatter.couplings
         }
 
     def restrict(
-        self, fields: tuple[int, int], children: NDArray, matrices: NDArray, total: CellMatrices
+        self, block: Block, children: NDArray, matrices: NDArray, total: CellMatrices
     ) -> None:
         """Add fine cells' matrices (cell, row, column) to those of their parents."""
-        left, right = (self._fits[i][self._kinds[children]] for i in fields)
+        left, right = (self._fits[i][self._kinds[children]] for i in block[:2])
         products = left.swapaxes(1, 2) @ np.ascontiguousarray(matrices) @ right
         parents, rows = np.unique(self._parents[children], return_inverse=True)
         summing = sparse.csr_array((np.ones(len(rows)), (rows, np.arange(len(rows)))))
         sums = summing @ products.reshape(len(rows), -1)
-        total[fields][parents] += sums.reshape(-1, *products.shape[1:])
+        total[block][parents] += sums.reshape(-1, *products.shape[1:])
 
     def restricted(self, fine: CellMatrices) -> CellMatrices:
         """The cells' matrices, from those of all their children."""
         total = self.zeros()
-        for fields, matrices in fine.items():
+        for block, matrices in fine.items():
             children = np.arange(len(matrices))
             for part in _batches_of(matrices):
-                self.restrict(fields, children[part], matrices[part], total)
+                self.restrict(block, children[part], matrices[part], total)
         return total
 
     def assemble(self, cell_matrices: CellMatrices) -> None:

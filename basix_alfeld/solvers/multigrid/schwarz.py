@@ -91,9 +91,19 @@ class Sweeps:
 
 
 class _Factors:
-    """The factors of some patches of a matrix on one rank, whose row i goes with its column i."""
+    """The factors of some patches of a matrix on one rank, whose row i goes with its column i.
+
+    A complex matrix is copied to a real one that acts on the parts of vectors.
+    """
 
     def __init__(self, patches: Patches, rows: Rows, width: int):
+        self._copy = None
+        if np.iscomplexobj(rows.values):
+            rows = self._copy = _on_parts(rows, width)
+            patches, width = (
+                Patches(2 * patches.sizes, (2 * patches.dofs[:, None] + [0, 1]).ravel()),
+                2 * width,
+            )
         size, tiles = len(rows.starts) - 1, -(-patches.sizes // _TILE)
         first_tiles = np.r_[0, np.cumsum(tiles * (tiles + 1) // 2)].astype(np.int64)
         self._is_repeat, units = np.empty(size, dtype=np.uint8), np.empty(size)
@@ -120,11 +130,11 @@ class _Factors:
         _LIBRARY.call(
             "sweep",
             *self._patches,
-            *_pointers(rows),
+            *_pointers(self._copy or rows),
             pointer(self._is_repeat, np.uint8),
             int(is_reversed),
-            pointer(b, np.float64),
-            pointer(x, np.float64),
+            pointer(b.view(np.float64), np.float64),
+            pointer(x.view(np.float64), np.float64),
         )
 
 
@@ -197,6 +207,15 @@ def _colour(numbering: Numbering, read: NDArray, written: int) -> tuple[int, int
         taken = set(colours[pairs[:, (pairs == rank).any(axis=0)]].ravel())
         colours[rank] = next(colour for colour in count() if colour not in taken)
     return int(colours[comm.rank]), int(colours.max()) + 1
+
+
+def _on_parts(rows: Rows, width: int) -> Rows:
+    """The real matrix with a 2 by 2 block for each complex entry."""
+    a, b = rows.values.real, rows.values.imag
+    blocks = np.stack([a, -b, b, a], axis=1).reshape(-1, 2, 2)
+    shape = 2 * (len(rows.starts) - 1), 2 * width
+    real = sparse.bsr_array((blocks, rows.columns, rows.starts), shape).tocsr()
+    return Rows(real.indptr, real.indices, real.data)
 
 
 def _pointers(rows: Rows) -> list[Any]:

@@ -51,6 +51,7 @@ class ActiveSet:
 
         The bounds are the lower and the upper ones of the free DOFs.
         """
+        guess = guess.real
         active = self._last_set(equations.constraints, guess, bounds)
         self._last = None  # which a solve that fails leaves
         arguments = equations, np.clip(guess, *bounds), bounds, limits
@@ -97,7 +98,8 @@ class ActiveSet:
             limits.monitor(iteration, residual)
             held, start = linearised.held(active), linearised.on_bounds(y, active)
             if has_factors and (answer := self._answer(held, start, peaks, limits.tolerance)):
-                forces = self._contact_forces(equations, answer.y)
+                answer = answer._replace(y=answer.y.real)
+                forces = self._contact_forces(equations, answer.y).real
                 following = linearised.exchanged(active, answer.y, forces, answer.error)
                 if not anywhere(constraints.comm, (following != active).any()):
                     self._last = np.clip(answer.y, *bounds), active

@@ -13,7 +13,9 @@ from scipy import sparse
 from ...assembly.evaluate import Expression, as_expression
 from ...assembly.interpolate import field_components, point_values
 from ...conditions.constraints import Constraints
+from ...parallel.exchange import anywhere
 from ...parallel.failures import together
+from ...space.layout import Field
 from ...symbolic.lowering import Lowering
 from ..accuracy.gauge import ROUND_OFF
 
@@ -55,15 +57,25 @@ class Bounds:
         nodes = self.lowering.lower(as_expression(bound, V.value_shape, "A bound"))
         return list(field_components(V, nodes))
 
+    def _real_values(self, field: Field, nodes: NDArray, sign: int) -> tuple[NDArray, NDArray]:
+        """`point_values`, for a bound that may be complex in type but not in value."""
+        call, comm = self.lowering.graph.call, self._constraints.comm
+        sizes = np.array([call("abs", call("imag", node)) for node in nodes])
+        if sizes.any():
+            real_part(comm, 1j * point_values(field, self.lowering, sizes, 1)[1], "A bound")
+        real = np.array([call("real", node) for node in nodes])
+        return point_values(field, self.lowering, real, sign)
+
     def in_free_dofs(self, offset: NDArray) -> tuple[NDArray, NDArray]:
         """The present lower and upper bounds. Raises if they cross, or contradict `offset`."""
         constraints, layout = self._constraints, self._constraints.layout
         self.lowering.refresh()
+        offset = real_part(layout.comm, offset, "The supports' data")
         lower, upper = ends = np.full((2, layout.size_local), [[-np.inf], [np.inf]])
         for end, sign, by_field in zip(ends, (1, -1), self._nodes, strict=True):
             for field, part, nodes in zip(layout.fields, layout.parts, by_field, strict=True):
                 if nodes is not None:
-                    dofs, values = point_values(field, self.lowering, nodes, sign)
+                    dofs, values = self._real_values(field, nodes, sign)
                     end[part][dofs] = values
         ends[np.abs(ends) >= PETSc.INFINITY] *= np.inf
         bounded = np.flatnonzero(np.isfinite(ends).any(axis=0))
@@ -97,6 +109,16 @@ class Bounds:
                 )
             gaps = np.array([np.minimum(lower, upper), upper])[:, bounded] - offset[bounded]
             return _on_columns(rows, gaps, slack[bounded])
+
+
+def real_part(comm: MPI.Comm, values: NDArray, name: str) -> NDArray:
+    """That of values of a problem with bounds, which raises if they have another. Collective."""
+    if np.iscomplexobj(values) and anywhere(comm, (np.abs(values.imag) > 0).any()):
+        raise ValueError(
+            f"{name} has an imaginary part, and bounds need real values. Make the problem real, or "
+            "leave the bounds out."
+        )
+    return values.real
 
 
 def _without_round_off(rows: sparse.csr_array) -> sparse.csr_array:

@@ -19,12 +19,13 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ...parallel.exchange import anywhere
+from ...scalars import IS_COMPLEX
 from ..accuracy.gauge import LAST_DIGITS, ROUND_OFF, SHRUNK, TINY, VANISHED, System
 from ..equations import Equations
 from ..errors import SingularError
-from ..petsc.operators import add_to_diagonal, diagonal, hold, multiply
+from ..petsc.operators import add_to_diagonal, diagonal, hold, multiply, random_vector
 from ..preconditioner import Preconditioner
-from .bounds import TOUCHING
+from .bounds import TOUCHING, real_part
 
 LOWER, FREE, UPPER = -1, 0, 1  # the entries of an active set
 
@@ -60,7 +61,10 @@ class Complementarity:
         self._zero = equations.constraints.by_dof(np.maximum(VANISHED * peaks, TINY))
         self._equations, self._y, (self._lower, self._upper) = equations, y, bounds
         self._tangent, self._solver, self._constraints = tangent, solver, equations.constraints
-        self._push, stiffness = equations.residual(y), diagonal(tangent)
+        comm, stiffness = self._constraints.comm, diagonal(tangent)
+        self._push = real_part(comm, equations.residual(y), "The residual")
+        if IS_COMPLEX:
+            real_part(comm, multiply(tangent, random_vector(self._constraints)), "The Jacobian")
         self._stiffness = np.where(stiffness > 0, stiffness, np.inf)
 
     def on_bounds(self, y: NDArray, active: NDArray) -> NDArray:
@@ -161,7 +165,7 @@ class Complementarity:
         return self._solver.system(held.action_at(self._y), product, held.mask)
 
     def _linear_push(self, y: NDArray) -> NDArray:
-        return self._push - multiply(self._tangent, y - self._y)
+        return self._push - multiply(self._tangent, y - self._y).real
 
     def _solution(self, active: NDArray) -> tuple[NDArray, NDArray]:
         """Factorise for an active set, and solve with its DOFs on their bounds.
@@ -172,8 +176,8 @@ class Complementarity:
         self._factorise(active != FREE, 0 * self._y, f"{count:,} values are on their bounds")
         y = self.on_bounds(self._y, active)
         push = self._linear_push(y)
-        step = self._solver.solve((active == FREE) * push)
-        return y + step, push - multiply(self._tangent, step)
+        step = self._solver.solve((active == FREE) * push).real
+        return y + step, push - multiply(self._tangent, step).real
 
     def _factorise(self, is_held: NDArray, springs: NDArray, reason: str) -> None:
         matrix = self._solver.matrix
@@ -206,7 +210,9 @@ class Complementarity:
             """Newton's step towards balance, true gaps and these products."""
             lack = signs * (y[dofs] - bounds) - gaps
             wanted = (products - forces * lack) / gaps
-            step = self._solver.solve(~is_fixed * (self._linear_push(y) + summed(signs * wanted)))
+            step = self._solver.solve(
+                ~is_fixed * (self._linear_push(y) + summed(signs * wanted))
+            ).real
             moves = signs * step[dofs]
             return step, moves + lack, wanted - forces - forces / gaps * moves
 
@@ -249,7 +255,7 @@ class Complementarity:
         constraints, push = self._constraints, self._linear_push(y)
         stiffness = np.where(np.isfinite(self._stiffness), self._stiffness, 0)
         self._factorise(is_fixed, _SPRINGS * stiffness, "the interior-point method needs a scale")
-        motion = self._solver.solve(~is_fixed * push)
+        motion = self._solver.solve(~is_fixed * push).real
         lengths = np.maximum(constraints.norms(motion), TOUCHING * constraints.norms(y))
         lengths = np.where(lengths > 0, lengths, 1)
         loads = np.maximum(

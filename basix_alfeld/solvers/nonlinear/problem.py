@@ -173,7 +173,7 @@ class NonlinearProblem:
             constraints.layout.write(equations.dofs(y), self.u)
         return self.u
 
-    def reaction(self, bc: BoundaryCondition, motion: ConditionData = 1) -> float:
+    def reaction(self, bc: BoundaryCondition, motion: ConditionData = 1) -> float | complex:
         """What one support exerts on the latest solution. Collective.
 
         That is F(u; v) less the point loads, for a smooth v that moves as `motion` on this support

@@ -156,7 +156,8 @@ class NonlinearSolver:
             lower, upper = bounds or (np.full(len(guess), -np.inf), np.full(len(guess), np.inf))
             if by_hand:
                 others = (
-                    np.where(abs(v.array_r) < PETSc.INFINITY, v.array_r, np.nan) for v in by_hand
+                    np.where(abs(v.array_r) < PETSc.INFINITY, v.array_r.real, np.nan)
+                    for v in by_hand
                 )
                 lower, upper = np.fmax(lower, next(others)), np.fmin(upper, next(others))
             return self._solve_within(equations, guess, (lower, upper))
