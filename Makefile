@@ -5,7 +5,7 @@ BASE ?= debian:trixie-slim
 # Installs the package with some extras. Then $$python has it, and its mpiexec comes first on the path.
 setup = python=$$(scripts/setup.sh $(1)) && export PATH="$$(dirname "$$python"):$$PATH"
 
-.PHONY: demo test test-slow lint docs docker
+.PHONY: demo test test-slow test-complex lint docs docker
 
 demo:
 	@$(call setup) && for demo in biharmonic triharmonic; do \
@@ -20,6 +20,13 @@ test:
 
 test-slow:
 	@$(call setup,test) && "$$python" -m pytest -m slow
+
+# A short suite, in an environment of its own that has DOLFINx's complex build.
+test-complex:
+	@export SCALARS=complex && $(call setup,test-complex) && \
+	  "$$python" -m pytest --numprocesses $(RANKS) -m "not mpiexec" tests/test_complex.py tests/assembly/test_ffcx.py -k "not test_elements or 2-RT or 3-N1E or 2-mixed" && \
+	  "$$python" -m pytest -m mpiexec tests/test_complex.py && \
+	  mpiexec -n $(RANKS) "$$python" -m pytest -q -p no:cacheprovider tests/test_complex.py
 
 lint:
 	@$(call setup,lint) && "$$python" -m ruff check . && "$$python" -m ruff format --check . && "$$python" -m mypy

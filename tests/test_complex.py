@@ -1,5 +1,6 @@
 """Complex scalars, against FFCx and closed forms. Only DOLFINx's complex build runs these."""
 
+import re
 import xml.etree.ElementTree as xml
 
 import basix.ufl
@@ -17,13 +18,15 @@ from problems import (
     cube,
     energy,
     mesh,
+    mesh_from,
     norm,
     plane,
     space,
     stock_integral,
 )
+from processes import ROOT, python
 from scipy import special
-from shapes import round_plate
+from shapes import circle, round_plate
 from ufl import conj, dx, grad, inner
 
 pytestmark = [
@@ -122,6 +125,54 @@ def test_a_damped_plate_follows_its_modal_series():
         assert at(problem.solve(), 0.3, 0.4) == about(series, rel=1e-6)
 
 
+def scattered_by_a_hole(k, nu, r, angle):
+    """What a free hole of radius 1 adds to the flexural wave exp(i k x)."""
+    total, kinds = 0, [(special.jvp, -1), (special.h1vp, -1), (special.kvp, 1)]
+    for n in range(20):
+        edge = []
+        for bessel, sign in kinds:  # the Laplacian of each is sign k^2 times itself
+            f, slope, bend = (k**m * bessel(n, k, m) for m in range(3))
+            edge.append(
+                [
+                    bend + nu * (slope - n**2 * f),
+                    sign * k**2 * slope - (1 - nu) * n**2 * (slope - f),
+                ]
+            )
+        amounts = np.linalg.solve(np.transpose(edge[1:]), np.negative(edge[0]))
+        radial = amounts @ [special.hankel1(n, k * r), special.kv(n, k * r)]
+        total += (2 if n else 1) * 1j**n * np.cos(n * angle) * radial
+    return total
+
+
+def test_a_hole_scatters_flexural_waves_into_an_absorbing_layer():
+    k, nu, count = 2.0, 0.3, 36
+    radii, angles = np.meshgrid(np.geomspace(1, 7, 12), 2 * np.pi * np.arange(count) / count)
+    corner = np.arange(radii.size).reshape(radii.shape)
+    a, b, c, d = (np.roll(corner, -i, 0)[:, j : j + 11].ravel() for i in (0, 1) for j in (0, 1))
+    points = np.c_[(radii * np.cos(angles)).ravel(), (radii * np.sin(angles)).ravel()]
+    parent = mesh_from(points, np.r_[np.c_[a, b, d], np.c_[a, c, d]])
+    u, v, x = arguments(space(ba.alfeld_split(parent, curved=circle(1)), degree=6))
+
+    def plate(u, v, stretch):
+        """With each coordinate stretched into the complex plane."""
+        left, right = (
+            ufl.as_matrix(
+                [[(w.dx(i) / stretch[i]).dx(j) / stretch[j] for i in (0, 1)] for j in (0, 1)]
+            )
+            for w in (u, conj(v))
+        )
+        bending = (1 - nu) * ufl.tr(left * right.T) + nu * ufl.tr(left) * ufl.tr(right)
+        return (bending - k**4 * u * conj(v)) * stretch[0] * stretch[1] * dx(degree=14)
+
+    layer = [1 + 0.5j * ufl.max_value(abs(x[i]) - 2.5, 0) ** 3 for i in (0, 1)]
+    near_hole = ufl.exp(-((inner(x, x) - 1) ** 2) / 20)  # so that only the hole's edge is loaded
+    load = -plate(ufl.exp(1j * k * x[0]), near_hole * v, [1, 1])
+    w = ba.LinearProblem(plate(u, v, layer), load).solve()
+    for r, angle in (1, 0), (1, 2), (2, 1), (2.4, 3):
+        found = at(w, r * np.cos(angle), r * np.sin(angle))
+        assert found == pytest.approx(scattered_by_a_hole(k, nu, r, angle), abs=1e-4)
+
+
 def bloch(V, k):
     """The forms of a plate's periodic part, for a wave vector."""
     u, v, _ = arguments(V)
@@ -215,3 +266,11 @@ def test_output(tmp_path):
     ba.write_vtk((folder := comm.bcast(tmp_path)) / "w.pvd", {"w": w, "size": abs(w)})
     names = [array.get("Name") for array in xml.parse(folder / "w.vtk/0.pvtu").iter("PDataArray")]
     assert names[:3] == ["w_real", "w_imag", "size"]
+
+
+@pytest.mark.mpiexec
+@pytest.mark.skipif(comm.size > 1, reason="it starts its own ranks")
+def test_the_demo(tmp_path):
+    output = python(ROOT / "demos/demo_bloch.py", "--steps", 1, "--output", tmp_path, ranks=2)
+    found, exact = map(float, re.search(r"k = 0: (\S+) \(lattice sum: (\S+)\)", output).groups())
+    assert found == about(exact, rel=1e-3) and (tmp_path / "bloch.png").exists()

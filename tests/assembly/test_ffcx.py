@@ -6,6 +6,7 @@ import basix.ufl
 import numpy as np
 import pytest
 import ufl
+from dolfinx import default_scalar_type
 from dolfinx.fem import petsc
 from problems import CELLS, about, arrays, ba, comm, cube, fem, mesh_from, norm, space
 from ufl import avg, dS, ds, dx, grad, inner
@@ -23,9 +24,15 @@ def meshes():
     return {tdim: cube(tdim, {1: 5, 2: 2, 3: 1}[tdim], rough=True) for tdim in CELLS}
 
 
+def scalars(random, shape):
+    """Between 0.2 and 0.8, and on the complex build with such an imaginary part too."""
+    real, imaginary = random.uniform(0.2, 0.8, (2, *np.ravel(shape).astype(int)))
+    return real + 1j * imaginary if default_scalar_type == np.complex128 else real
+
+
 def random_function(V, seed):
     u = fem.Function(V)
-    u.x.array[:] = np.random.default_rng([seed, comm.rank]).uniform(0.2, 0.8, len(u.x.array))
+    u.x.array[:] = scalars(np.random.default_rng([seed, comm.rank]), len(u.x.array))
     u.x.scatter_forward()
     return u
 
@@ -82,21 +89,21 @@ def test_elements_as_coefficients_and_arguments(meshes, tdim, name):
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     f, x, y = (random_function(V, seed) for seed in range(3))
     random = np.random.default_rng(0)
-    left, right, own = (fem.Constant(msh, random.random(u.ufl_shape)) for _ in range(3))
-    integrand = inner(own, f) * inner(left, u) * inner(right, v)
+    left, right, own = (fem.Constant(msh, scalars(random, u.ufl_shape)) for _ in range(3))
+    integrand = inner(own, f) * inner(u, left) * inner(right, v)
     a = integrand * dx(degree=2)
     if "quadrature" not in name:
-        a += (inner(grad(f), grad(u)) + inner(left, u)) * inner(right, v) * ds(degree=1)
+        a += (inner(grad(u), grad(f)) + inner(u, left)) * inner(right, v) * ds(degree=1)
         a += inner(own, f)("+") * inner(avg(u), v("-")) * dS(degree=1)
     A = petsc.assemble_matrix(stock(a))
     A.assemble()
-    expected = pytest.approx(y.x.petsc_vec.dot(A * x.x.petsc_vec), rel=1e-11, abs=0)
+    expected = pytest.approx((A * x.x.petsc_vec).dot(y.x.petsc_vec), rel=1e-11, abs=0)
 
     ours = ba.assemble_matrix(a)
     trial, test = ours.createVecs()
     ba.assign(x, trial), ba.assign(y, test)
-    assert test.dot(ours * trial) == expected
-    assert test.dot(ba.assemble_vector(ufl.action(a, x))) == expected
+    assert (ours * trial).dot(test) == expected
+    assert ba.assemble_vector(ufl.action(a, x)).dot(test) == expected
     if "iso" not in name:  # for which a functional gets another rule, in FFCx too
         assert ba.assemble_scalar(ufl.action(ufl.action(a, x), y)) == expected
 
@@ -105,13 +112,13 @@ def compare(msh, terms, measure):
     """Each expression's integral against a weight with no symmetry. FFCx compiles one form."""
     random, x = np.random.default_rng(1), ufl.SpatialCoordinate(msh)
     weight = 1 + ufl.dot(x, ufl.as_vector(random.random(len(x)).tolist()))
-    scalars = {
-        name: weight * inner(fem.Constant(msh, random.random(e.ufl_shape)), e)
+    weighted = {
+        name: weight * inner(fem.Constant(msh, scalars(random, e.ufl_shape)), e)
         for name, e in terms.items()
     }
-    switches = fem.Constant(msh, np.zeros(len(terms)))
-    whole = stock(sum(switches[i] * e for i, e in enumerate(scalars.values())) * measure)
-    for switches.value, (name, e) in zip(np.eye(len(terms)), scalars.items(), strict=True):
+    switches = fem.Constant(msh, np.zeros(len(terms), default_scalar_type))
+    whole = stock(sum(switches[i] * e for i, e in enumerate(weighted.values())) * measure)
+    for switches.value, (name, e) in zip(np.eye(len(terms)), weighted.items(), strict=True):
         expected = comm.allreduce(fem.assemble_scalar(whole))
         assert ba.assemble_scalar(e * measure) == pytest.approx(expected, 1e-11, 1e-13), name
 
@@ -123,21 +130,25 @@ def operators(msh):
         for seed, shape in enumerate([(), (), *[(tdim,)] * 2, *[(tdim, tdim)] * 2])
     )
     A += ufl.Identity(tdim)
-    z, nan = ufl.variable(a), ufl.sqrt(s - 0.5)
-    unary = "sqrt exp ln cos sin tan acos asin atan cosh sinh tanh erf sign conj"
+    p, q = (ufl.real(f) if default_scalar_type == np.complex128 else f for f in (s, t))
+    z, nan = ufl.variable(a), ufl.real(ufl.sqrt(p - 0.5))
+    unary = "sqrt exp ln cos sin tan acos asin atan cosh sinh tanh conj real"
     matrix = "transpose det inv cofac tr diag diag_vector dev skew sym div nabla_div nabla_grad"
     binary = "inner dot outer elem_mult elem_div elem_pow" + " cross" * (tdim == 3)
     tests = ufl.eq, ufl.ne, ufl.lt, ufl.le, ufl.gt, ufl.ge
     scalar = {name: getattr(ufl, name)(s * t) for name in unary.split()} | {
-        "abs": abs(s - t),
-        "powers": s**t + s**3 + s**-2 + 2**s + s**0.5,
+        "abs": abs(p - q),
+        "powers": s**3 + s**-2 + s**0.5,
         "division": s / t,
-        "atan2": ufl.atan2(s - t, t - 0.5),
-        "bessel": ufl.bessel_J(1, s) + ufl.bessel_Y(2, t),
-        "min and max": ufl.min_value(s, t) + 2 * ufl.max_value(s * s, t),
-        "logic": ufl.conditional(ufl.Or(ufl.And(s > 0.5, t < 0.5), ufl.Not(s > 0.3)), s, t),
-        "tests": sum(2**n * ufl.conditional(test(s, t), s, t) for n, test in enumerate(tests)),
+        "erf and sign": ufl.erf(p * q) + ufl.sign(p * q),
+        "atan2": ufl.atan2(p - q, q - 0.5),
+        "bessel": ufl.bessel_J(1, p) + ufl.bessel_Y(2, q),
+        "min and max": ufl.min_value(p, q) + 2 * ufl.max_value(p * p, q),
+        "logic": ufl.conditional(ufl.Or(ufl.And(p > 0.5, q < 0.5), ufl.Not(p > 0.3)), s, t),
+        "tests": sum(2**n * ufl.conditional(test(p, q), s, t) for n, test in enumerate(tests)),
     }
+    if p is s:  # for complex scalars, UFL does not finish with the slopes of these
+        scalar["variable powers"] = s**t + 2**s
     found = {name: getattr(ufl, name)(A) for name in matrix.split()}
     found |= {name: getattr(ufl, name)(a, b) for name in binary.split()}
     found |= {
@@ -155,9 +166,10 @@ def operators(msh):
         **scalar,
         **{f"slope of {name}": grad(e) for name, e in scalar.items()},
         "perp": ufl.perp(a) + ufl.curl(s),
-        "NaN in max": ufl.max_value(t, nan) + ufl.max_value(nan, t),
-        "NaN in min": ufl.min_value(t, nan) + ufl.min_value(nan, t),
-        "NaN in a branch": ufl.conditional(s > 0.5, nan, t),
+        "NaN in max": ufl.max_value(q, nan) + ufl.max_value(nan, q),
+        "NaN in min": ufl.min_value(q, nan) + ufl.min_value(nan, q),
+        "NaN in a branch": ufl.conditional(p > 0.5, nan, t),
+        "size": abs(s - t),
     }
 
 
@@ -250,7 +262,7 @@ def test_lists_of_cells_may_repeat(meshes):
 def test_zero_forms(meshes):
     V = space(meshes[2])
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    b, A = ba.assemble_vector(v * dx), ba.assemble_matrix(u * v * dx)
+    b, A = ba.assemble_vector(inner(1, v) * dx), ba.assemble_matrix(inner(u, v) * dx)
     for zero in ba.assemble_vector(ufl.ZeroBaseForm((v,))), b:
         assert ba.assemble_vector(zero, ufl.ZeroBaseForm((v,))).norm() == 0
         assert zero.getSize() == ba.num_dofs(V)
@@ -270,5 +282,5 @@ def test_long_series(meshes):
         for j in odd
     )
     assert ba.evaluate(series, [(0.5, 0.5)])[0] == about(0.00406235, rel=1e-6)
-    ba.NonlinearProblem((w - series) * v * dx(degree=6), w).solve()
+    ba.NonlinearProblem(inner(w - series, v) * dx(degree=6), w).solve()
     assert ba.assemble_scalar((w - series) * dx(degree=6)) == pytest.approx(0, abs=1e-15)
