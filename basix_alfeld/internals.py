@@ -66,6 +66,11 @@ def with_vertices(msh: mesh.Mesh, x: NDArray) -> mesh.Mesh:
     return mesh.Mesh(cpp.mesh.Mesh_float64(msh.comm, unwrap(topology), unwrap(geometry)), domain)
 
 
+def scalar_type(bc: fem.DirichletBC) -> np.dtype:
+    """That of a stock condition. Its C++ class is named after it."""
+    return np.dtype(type(unwrap(bc)).__name__.rpartition("_")[2])
+
+
 def is_submesh(msh: Any) -> bool:
     return not len(unwrap(msh.topology).original_cell_indices)
 

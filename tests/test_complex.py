@@ -27,7 +27,7 @@ from problems import (
 from processes import ROOT, python
 from scipy import special
 from shapes import circle, round_plate
-from ufl import conj, dx, grad, inner
+from ufl import conj, div, dx, grad, inner
 
 pytestmark = [
     pytest.mark.parallel,
@@ -212,6 +212,36 @@ def test_real_forms_have_real_modes(near):
     assert values == about(np.pi**4 * np.array([4, 25, 25]), rel=1e-6)
     assert not any(mode.x.array.imag.any() for mode in modes)
     assert abs(ba.assemble_scalar(inner(modes[1], modes[2]) * dx)) < 1e-8
+
+
+def test_a_mixed_form_with_an_empty_diagonal_block():
+    msh = cube(2, 4)
+    flux, value = basix.ufl.element("RT", "triangle", 2), basix.ufl.element("DG", "triangle", 1)
+    W = fem.functionspace(msh, basix.ufl.mixed_element([flux, value]))
+    (sigma, u), (tau, v) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    a = inner(div(sigma), v) + inner(u, div(tau)) - inner(sigma, tau)
+    values, _ = ba.EigenProblem(a * dx, inner(u, v) * dx).solve(2)
+    assert values == about(np.pi**2 * np.array([2, 5]), rel=1e-2)
+
+
+def test_real_data_and_the_remedies_for_energies_and_sizes():
+    _, v, x = arguments(V := space(cube(2, 2)))
+    real, w = fem.Function(space(cube(2, 3)), dtype=np.float64), fem.Function(V)
+    ba.interpolate(real, lambda x: x[0] ** 2)
+    ba.interpolate(w, real)
+    assert norm(w - x[0] ** 2) < 1e-12
+    with pytest.raises(TypeError, match="u is real"):
+        ba.interpolate(real, lambda x: 1j * x[0])
+    E = (ufl.dot(grad(w), grad(w)) + (w - 2j) ** 2) * dx
+    assert (
+        norm(
+            ba.NonlinearProblem(ufl.replace(ufl.derivative(E, w, v), {v: conj(v)}), w).solve() - 2j
+        )
+        < 1e-10
+    )
+    s = ufl.variable(x[0])
+    f = ufl.exp(1j * s) * (1 + s)
+    assert at(ufl.diff(ufl.sqrt(ufl.real(f * conj(f))), s), 0.3, 0.4) == about(1, rel=1e-13)
 
 
 def test_a_complex_shift():

@@ -162,7 +162,7 @@ class PointLoads:
         self.functions = lowering.functions
 
     def _positions(self) -> list[NDArray]:
-        return [np.array(getattr(point, "value", point), ndmin=1).real for point in self._points]
+        return [np.array(getattr(point, "value", point), ndmin=1) for point in self._points]
 
     def _place(self) -> None:
         """Find the cells of the points' present positions."""

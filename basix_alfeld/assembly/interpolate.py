@@ -28,7 +28,7 @@ from ..parallel.exchange import anywhere, lasting, local_size, share
 from ..parallel.failures import together
 from ..reference.dofs import DofBlock
 from ..reference.polynomials import lowered, symmetric_power
-from ..scalars import parts
+from ..scalars import IS_COMPLEX, parts
 from ..space.basis import SmoothBasis, StockBasis
 from ..space.layout import Field, check_scalar_type, fields_of
 from ..space.points import Rule, Site, batches, from_one_side, piece_sites
@@ -150,12 +150,13 @@ def _by_parts(
     lowering: Lowering, fields: Sequence[Field], components: Sequence[NDArray], array: NDArray
 ) -> Iterator[tuple[Field, NDArray, NDArray]]:
     """Each field with the nodes of each part of its value, and that part of a function's array."""
-    graph = lowering.graph
+    graph, lost = lowering.graph, np.zeros(len(array))  # what a real function cannot hold
     for field, nodes in zip(fields, components, strict=True):
-        if not np.iscomplexobj(array) and any(graph.is_complex[node] for node in nodes):
-            raise TypeError("u is real, and the expression is complex. Take its ufl.real.")
-        for name, view in zip(PARTS, parts(array), strict=False):
+        count = 1 + (np.iscomplexobj(array) or any(graph.is_complex[node] for node in nodes))
+        for name, view in zip(PARTS[:count], [*parts(array), lost], strict=False):
             yield field, np.array([graph.call(name, node) for node in nodes]), view
+    if IS_COMPLEX and anywhere(lowering.macro.comm, lost.any()):
+        raise TypeError("u is real, and the expression is complex. Take its real part.")
 
 
 def _store(field: Field, owned: NDArray, array: NDArray) -> None:

@@ -50,6 +50,10 @@ def from_unrelated(target: fem.Function, source: fem.Function) -> None:
     if msh.topology.dim != tdim or comm.Compare(other.comm) not in (MPI.IDENT, MPI.CONGRUENT):
         raise ValueError("The two meshes must have one dimension and one communicator.")
     source.x.scatter_forward()
+    if np.iscomplexobj(target.x.array) and not np.iscomplexobj(source.x.array):
+        real = source.collapse() if source.function_space.component() else source
+        source = fem.Function(real.function_space, dtype=target.dtype)
+        source.x.array[:] = real.x.array
     if source.ufl_element().is_mixed:  # DOLFINx takes none, so go by way of a plain vector
         whole, degree = broken(source.function_space), source.ufl_element().embedded_superdegree
         for part, entries in _parts(source):

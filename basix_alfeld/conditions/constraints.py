@@ -15,7 +15,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from ..arrays import sparse_matrix
-from ..internals import unwrap
+from ..internals import scalar_type, unwrap
 from ..mesh.macro import Ancestry
 from ..parallel.exchange import anywhere
 from ..scalars import SCALAR, by_parts, parts
@@ -247,10 +247,9 @@ class Constraints:
             for block in self._blocks:
                 g[block.dofs] = block.values()
         layout = self.layout
-        functions = each(layout.create_functions()) if self._stock else []
         for index, bc in self._stock.items():
             own = layout.block_of(bc.function_space) or 0
-            array = functions[own].x.array
+            array = fem.Function(layout.spaces[own], dtype=scalar_type(bc)).x.array
             for view in parts(array):
                 view[:] = -np.inf
             bc.set(array)

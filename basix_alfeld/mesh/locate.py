@@ -138,7 +138,9 @@ def _sides(
 
 def _as_points(points: ArrayLike, tdim: int) -> NDArray:
     """Shape (point, 3), as DOLFINx wants them."""
-    x = np.asarray(points, dtype=float)
+    if np.imag(points).any():
+        raise ValueError("A point has an imaginary part. Give real coordinates.")
+    x = np.asarray(np.real(points), dtype=float)
     if x.ndim < 2:
         x = x.reshape(-1, 1 if tdim == 1 else x.size or tdim)
     if x.ndim != 2 or x.shape[1] not in (tdim, 3):

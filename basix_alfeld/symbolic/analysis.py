@@ -67,13 +67,14 @@ def check_conjugate(operation: str, arguments: Collection[int]) -> None:
     if operation == "conj" and 1 in arguments:
         raise ValueError(
             "The form has the conjugate of the trial function, so it is not linear. Write "
-            "inner(u, v), with u first. A Jacobian has one if F holds conj(u), abs(u) or "
+            "inner(u, v), with u first. A Jacobian has one if F holds conj(u) or "
             "inner(u, u); if u is real, write dot(u, u)."
         )
     if operation != "conj" and 0 in arguments:
         raise ValueError(
             "With complex scalars a form must have the conjugate of the test function. Write "
-            "inner(f, v) or f * conj(v) in the place of f * v, and keep v second in inner."
+            "inner(f, v) or f * conj(v) in the place of f * v, and keep v second in inner. "
+            "Write an energy E with dot, and take replace(derivative(E, u, v), {v: conj(v)})."
         )
 
 

@@ -181,8 +181,8 @@ class Lowering:
                 return np.array(self.graph.number(e.value()))
             case uc.ComplexValue():
                 raise NotImplementedError(
-                    f"The number {e} needs DOLFINx's complex build. Install that, or write the "
-                    "equation as a real system."
+                    f"UFL's ComplexValue {e} needs DOLFINx's complex build. Install that, or write "
+                    "the equation as a real system."
                 )
             case uc.Identity():
                 return np.where(np.eye(e.ufl_shape[0]), ONE, ZERO)

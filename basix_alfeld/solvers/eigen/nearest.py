@@ -154,7 +154,8 @@ def _around(
         return Found(values, basis, np.inf, shifted.shift), np.array([0.0, np.inf])
     # Of a conjugate pair, the value above the real axis comes first.
     distances = np.nan_to_num(np.abs(values - near), nan=np.inf)
-    order = np.lexsort((-values.imag, distances))
+    leads = _TIE / 4 * np.nan_to_num(np.sign(values.imag))
+    order = np.argsort(distances * (1 - leads), kind="stable")
     order = order[distances[order] <= distances[order[count - 1]] * (1 + _TIE)]
     vectors = units * (mixing.T @ images)[order] / inverses[order, None]
     steps = vectors - units * (mixing.T @ basis)[order]

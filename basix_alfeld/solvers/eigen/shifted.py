@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
+from scipy import sparse
 
 from ...assembly.aij import call_petsc
 from ...compiled import pointer
@@ -18,6 +19,7 @@ from ..accuracy.refinement import refined_solution
 from ..equations import ReducedMatrix, Symmetry
 from ..errors import SingularError
 from ..multigrid.hierarchy import Multigrid
+from ..multigrid.transfers import distributed
 from ..petsc.ksp import mumps_factors
 from ..petsc.operators import multiply, random_vector, solve
 from ..petsc.options import Options
@@ -45,6 +47,14 @@ def factorised(
     multigrid: Multigrid | None = None,
 ) -> Preconditioner:
     """The solver of a matrix in another's DOFs. Its `close` frees the matrix. Collective."""
+    if IS_COMPLEX:  # without pivoting, SuperLU_DIST aborts where the pattern lacks the diagonal
+        (size, _), first = matrix.getLocalSize(), matrix.getOwnershipRange()[0]
+        diagonal = distributed(
+            sparse.eye_array(size, format="csr"), size, like.constraints.comm, first
+        )
+        diagonal.zeroEntries()
+        matrix.axpy(1, diagonal)
+        diagonal.destroy()
     ksp = PETSc.KSP().create(matrix.comm)
     ksp.setOperators(matrix)
     solver = Preconditioner(ksp, options, like.constraints, multigrid, symmetry=symmetry)

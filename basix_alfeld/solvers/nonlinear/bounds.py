@@ -13,7 +13,6 @@ from scipy import sparse
 from ...assembly.evaluate import Expression, as_expression
 from ...assembly.interpolate import field_components, point_values
 from ...conditions.constraints import Constraints
-from ...parallel.exchange import anywhere
 from ...parallel.failures import together
 from ...space.layout import Field
 from ...symbolic.lowering import Lowering
@@ -113,7 +112,9 @@ class Bounds:
 
 def real_part(comm: MPI.Comm, values: NDArray, name: str) -> NDArray:
     """That of values of a problem with bounds, which raises if they have another. Collective."""
-    if np.iscomplexobj(values) and anywhere(comm, (np.abs(values.imag) > 0).any()):
+    if np.iscomplexobj(values) and _largest(comm, np.abs(values.imag)) > TOUCHING * _largest(
+        comm, np.abs(values)
+    ):
         raise ValueError(
             f"{name} has an imaginary part, and bounds need real values. Make the problem real, or "
             "leave the bounds out."

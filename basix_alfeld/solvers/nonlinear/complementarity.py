@@ -62,9 +62,11 @@ class Complementarity:
         self._equations, self._y, (self._lower, self._upper) = equations, y, bounds
         self._tangent, self._solver, self._constraints = tangent, solver, equations.constraints
         comm, stiffness = self._constraints.comm, diagonal(tangent)
-        self._push = real_part(comm, equations.residual(y), "The residual")
-        if IS_COMPLEX:
-            real_part(comm, multiply(tangent, random_vector(self._constraints)), "The Jacobian")
+        self._push = equations.residual(y).real
+        if IS_COMPLEX:  # the terms of y give the size, since the residual may be only round-off
+            terms = multiply(tangent, random_vector(self._constraints))
+            real_part(comm, terms, "The Jacobian")
+            real_part(comm, equations.residual(y) + np.abs(terms * y), "The residual")
         self._stiffness = np.where(stiffness > 0, stiffness, np.inf)
 
     def on_bounds(self, y: NDArray, active: NDArray) -> NDArray:
