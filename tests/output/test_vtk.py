@@ -1,13 +1,14 @@
 """`write_vtk`, by reading its files back with VTK."""
 
 import json
+import shutil
 import xml.etree.ElementTree as xml
 
 import numpy as np
 import pytest
 import ufl
 from problems import about, ba, comm, cube, fem, space, warns
-from processes import python
+from processes import ROOT, python
 from shapes import curved_mesh, disc_arrays
 from solids import block, cylinder, meshed, rod
 
@@ -125,6 +126,15 @@ def test_another_runs_steps_go_unless_it_is_continued(path):
         vtk._SERIES.clear()  # as in a new process
         ba.write_vtk(path, {"u": x[0]}, t=t + 1e-9 * comm.rank, append=append)
         assert list(steps(path)) == expected
+
+
+def test_a_file_of_format_1_can_be_continued(path):
+    if comm.rank == 0:
+        shutil.copytree(ROOT / "tests/data/vtk_1", path.parent)
+    path = path.with_name("series_1.pvd")
+    ba.write_vtk(path, {"u": ufl.SpatialCoordinate(cube(1, 2))[0]}, t=1, append=True)
+    found = read(path, 0.5)
+    assert list(steps(path)) == [0.5, 1] and found["u"] == about(found["x"][:, 0])
 
 
 def test_bad_input_leaves_the_file(path):
