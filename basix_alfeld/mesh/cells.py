@@ -68,8 +68,7 @@ def with_further_ghosts(cells: Cells, wanted: NDArray) -> Cells:
     """The cells, and after them those of some global indices that this rank lacks."""
     cell_map = cells.entities[-1].index_map
     comm, wanted = lasting(cell_map.comm), np.setdiff1d(wanted, global_indices(cell_map))
-    route = Route(comm, owners(offsets(comm, cell_map.size_local), wanted))
-    asked = route.send(wanted) - cell_map.local_range[0]
+    route, asked = Route.to_indices(comm, offsets(comm, cell_map.size_local), wanted)
     entities = []
     for index_map, of_cell in cells.entities:
         known = global_indices(index_map)

@@ -22,7 +22,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from ..internals import unwrap
-from ..parallel.exchange import Route, anywhere, lasting, local_size, offsets, owners, share
+from ..parallel.exchange import Route, anywhere, lasting, local_size, offsets, share
 from ..reference.mapping import entity_frame, invert
 from ..reference.polynomials import sub_simplices, symmetric_power
 from .curved.facets import CurvedFacets
@@ -65,9 +65,8 @@ class Origin(NamedTuple):
     def fetch(self, by_cell: NDArray) -> NDArray:
         """From an array over the origin's owned cells, that over the copy's. Collective."""
         comm = self.macro.comm
-        starts = offsets(comm, self.macro.num_owned)
-        route = Route(comm, owners(starts, self.cells))
-        return route.reply(by_cell[route.send(self.cells) - starts[comm.rank]])
+        route, asked = Route.to_indices(comm, offsets(comm, self.macro.num_owned), self.cells)
+        return route.reply(by_cell[asked])
 
 
 class Sides(NamedTuple):

@@ -61,8 +61,9 @@ def rendered(sampler: Sampler, view: View, window: NDArray) -> Image:
     with together(comm):
         for triangles, n in _batches(sampler, view, projection, origin, size):
             (j, cells, corners, lift), (points, parts) = triangles, subdivision(2, n)
-            x = sampler.positions(j, cells, points @ corners) @ projection - origin + [0, 0, lift]
-            values = _real(sampler.values(j, cells, points @ corners)[..., 0])
+            barycentric = points @ corners
+            x = sampler.positions(j, cells, barycentric) @ projection - origin + [0, 0, lift]
+            values = _real(sampler.values(j, cells, barycentric)[..., 0])
             values[~np.isfinite(values)] = np.nan
             seen = values[(np.abs(x[..., :2] - (size - 1) / 2) <= size / 2 + 1).all(axis=2)]
             ends = np.fmax(ends, [np.fmax.reduce(v, initial=-np.inf) for v in (-seen, seen)])

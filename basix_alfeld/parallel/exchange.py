@@ -70,12 +70,20 @@ class Route:
         comm.Alltoall(self._sent, self._received)
 
     @classmethod
+    def to_indices(cls, comm: MPI.Comm, starts: NDArray, indices: NDArray) -> tuple[Route, NDArray]:
+        """The route to the owners of global indices, and the local indices of those that arrive.
+
+        `starts` is from `offsets`.
+        """
+        route = cls(comm, owners(starts, indices))
+        return route, route.send(indices) - starts[comm.rank]
+
+    @classmethod
     def to_owners(cls, index_map: IndexMap, entries: NDArray) -> tuple[Route, NDArray]:
         """The route to the owners of local entries, and the local indices of those that arrive."""
         indices = global_indices(index_map)[entries]
         comm = lasting(index_map.comm)
-        route = cls(comm, owners(offsets(comm, index_map.size_local), indices))
-        return route, route.send(indices) - index_map.local_range[0]
+        return cls.to_indices(comm, offsets(comm, index_map.size_local), indices)
 
     def send(self, rows: NDArray) -> NDArray:
         """The rows that arrive here, by source rank."""

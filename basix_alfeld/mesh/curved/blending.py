@@ -37,6 +37,7 @@ class Blending:
             rows, offsets = _entity_offsets(macro, curved, t)
             if t == 0:
                 self.is_bent = (rows >= 0).any(axis=1)
+                self._rows = np.cumsum(self.is_bent) - 1  # of each bent cell in the bubbles
                 cells = np.flatnonzero(self.is_bent)
             for entity, own in zip(sub_simplices(macro.tdim, t), rows[cells].T, strict=True):
                 nodes = _inner_nodes(t) @ np.eye(macro.tdim + 1)[list(entity)]
@@ -45,7 +46,7 @@ class Blending:
 
     def moves(self, cells: NDArray, points: NDArray) -> NDArray:
         """From points (cell or 1, point, barycentric) of bent cells, (cell, point, coordinate)."""
-        rows = np.cumsum(self.is_bent)[cells] - 1
+        rows = self._rows[cells]
         total = np.zeros((len(cells), points.shape[1], points.shape[2] - 1))
         for entity, values in self._bubbles:
             used = np.flatnonzero(values[rows].any(axis=(1, 2)))

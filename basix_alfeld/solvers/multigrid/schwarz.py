@@ -19,7 +19,7 @@ from scipy import sparse
 from ...arrays import sorted_set
 from ...assembly.aij import Rows, borrowed_rows
 from ...compiled import Library, pointer
-from ...parallel.exchange import Route, owners
+from ...parallel.exchange import Route
 from ...parallel.failures import is_interrupted, together
 from ...space.numbering import Numbering
 from .stars import Patches
@@ -197,9 +197,10 @@ def _colour(numbering: Numbering, read: NDArray, written: int) -> tuple[int, int
     its colour writes.
     """
     comm = numbering.comm
-    table = np.c_[read, np.full(len(read), comm.rank), np.arange(len(read)) < written]
-    dofs, ranks, writes = Route(comm, owners(numbering.starts, read)).send(table).T
-    places, shape = (dofs - numbering.starts[comm.rank], ranks), (numbering.size_local, comm.size)
+    route, dofs = Route.to_indices(comm, numbering.starts, read)
+    table = np.c_[np.full(len(read), comm.rank), np.arange(len(read)) < written]
+    ranks, writes = route.send(table).T
+    places, shape = (dofs, ranks), (numbering.size_local, comm.size)
     readers, writers = (sparse.csr_array((w, places), shape) for w in (np.ones(len(dofs)), writes))
     pairs = np.hstack(comm.allgather(np.array((readers.T @ writers).nonzero())))
     colours = np.full(comm.size, -1)

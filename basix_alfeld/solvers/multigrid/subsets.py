@@ -17,7 +17,7 @@ from scipy.special import factorial
 
 from ...arrays import sorted_set
 from ...conditions.constraints import Constraints
-from ...parallel.exchange import Route, anywhere, global_indices, offsets, owners
+from ...parallel.exchange import Route, anywhere, global_indices, offsets
 from ...reference.polynomials import multi_indices
 from ...space.basis import SmoothBasis
 from ...space.points import batches
@@ -69,8 +69,7 @@ class VertexGraph:
 
     def _reader(self, nodes: NDArray) -> Reader:
         """A function that gives these global nodes' entries of an array."""
-        route = Route(self._comm, owners(self._starts, nodes))
-        asked = route.send(nodes) - self._starts[self._comm.rank]
+        route, asked = Route.to_indices(self._comm, self._starts, nodes)
         return lambda values: route.reply(values[asked])
 
     def _count_free(self) -> NDArray:
@@ -93,9 +92,8 @@ class VertexGraph:
         nodes, others = self._nodes, read(roots)
         self._link(nodes, np.where(stays[nodes], roots[nodes], others))
         extension = self._extension()
-        route = Route(self._comm, owners(self._starts, roots[nodes]))
-        joined = route.send(np.c_[roots[nodes], others])
-        self._link(joined[:, 0] - self._starts[self._comm.rank], joined[:, 1])
+        route, own_roots = Route.to_indices(self._comm, self._starts, roots[nodes])
+        self._link(own_roots, route.send(others))
 
         is_kept = np.zeros(layout.size_local, dtype=bool)
         for dofs in self._dofs.values():
